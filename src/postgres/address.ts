@@ -27,10 +27,19 @@ export interface Address extends Parameters {
   user: string;
   dbname: string;
   passfile: string;
+  /** The same user's password in another address, for when the password file has none. */
+  lentPassword?: string;
 }
 
-/** As libpq: the URL wins over its service, which wins over the `PG*` variables. */
-export async function resolveAddress(source: AddressSource, env = process.env): Promise<Address> {
+/**
+ * As libpq: the URL wins over its service, which wins over the `PG*` variables. An address that has no password
+ * for the user of `sibling` borrows that one's, so that it need be rotated in one place only.
+ */
+export async function resolveAddress(
+  source: AddressSource,
+  env = process.env,
+  sibling?: Address,
+): Promise<Address> {
   const typed = parseConnectionString(
     source.urlFile ? await readUrlFile(source.urlFile) : (source.url ?? ''),
   );
@@ -49,7 +58,9 @@ export async function resolveAddress(source: AddressSource, env = process.env): 
   for (const secret of [given.password, given.sslpassword]) if (secret) rememberSecret(secret);
   const user = given.user ?? userInfo().username;
   const passfile = given.passfile ?? join(homedir(), '.pgpass');
-  return { ...given, user, dbname: given.dbname ?? user, passfile, servers: serversOf(given) };
+  const dbname = given.dbname ?? user;
+  const lentPassword = sibling?.user === user ? sibling.password : undefined;
+  return { ...given, user, dbname, passfile, lentPassword, servers: serversOf(given) };
 }
 
 /** The same for every spelling of one address, and different for a clone. */
@@ -81,6 +92,7 @@ export async function passwordFor(address: Address, server: Server): Promise<str
       }
     }
   }
+  if (address.lentPassword) return address.lentPassword;
   throw new TidebergError(
     'denied',
     `Postgres asks for the password of "${address.user}", and none was given.`,
@@ -116,7 +128,7 @@ function defaultHost(port: number): string {
 function readUrlFile(path: string): Promise<string> {
   return readTypedValue(path).catch((cause: unknown) => {
     throw new TidebergError('config', `Cannot read the Postgres URL: ${messageOf(cause)}`, {
-      remedy: 'Check --postgres-url-file.',
+      remedy: 'Check the path of the URL file, and that the relay may read it.',
       cause,
     });
   });

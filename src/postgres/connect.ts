@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import pg, { type ClientConfig } from 'pg';
 import { codeOf, messageOf, TidebergError } from '../errors.js';
 import { passwordFor, type Address, type Server } from './address.js';
@@ -21,7 +22,10 @@ export class Connection extends pg.Client {
   readonly lost: Promise<unknown>;
   isLost = false;
 
-  constructor(readonly config: ClientConfig) {
+  constructor(
+    readonly server: Server,
+    readonly config: ClientConfig,
+  ) {
     super(config);
     this.lost = new Promise((resolve) => {
       const onLost = (reason: unknown) => {
@@ -73,24 +77,48 @@ export async function connect(address: Address, applicationName: string): Promis
   throw failure!;
 }
 
+/**
+ * For one more connection to the same server, with the credentials and certificates that the address has now.
+ * Undefined if the address has come to mean another server or database.
+ */
+export async function configLike(
+  connection: Connection,
+  address: Address,
+): Promise<ClientConfig | undefined> {
+  const { server, config } = connection;
+  const listed = address.servers.some((other) => isDeepStrictEqual(other, server));
+  if (!listed || address.dbname !== config.database) return undefined;
+  const ssl = (await tlsAttempts(address, server)).find((way) => Boolean(way) === Boolean(config.ssl));
+  return ssl === undefined ? undefined : configFor(address, server, ssl, config.application_name!);
+}
+
+function configFor(
+  address: Address,
+  server: Server,
+  ssl: ClientConfig['ssl'],
+  applicationName: string,
+): ClientConfig {
+  return {
+    host: server.hostaddr ?? server.host,
+    port: server.port,
+    user: address.user,
+    database: address.dbname,
+    password: () => passwordFor(address, server),
+    options: address.options,
+    application_name: address.application_name ?? applicationName,
+    connectionTimeoutMillis: 1000 * (Number(address.connect_timeout) || 10),
+    keepAlive: true,
+    keepAliveInitialDelayMillis: 10_000,
+    enableChannelBinding: address.channel_binding === 'require',
+    sslnegotiation: ssl && address.sslnegotiation === 'direct' ? 'direct' : 'postgres',
+    ssl,
+  };
+}
+
 async function connectTo(server: Server, address: Address, applicationName: string): Promise<Connection> {
   let failure: unknown;
   for (const ssl of await tlsAttempts(address, server)) {
-    const connection = new Connection({
-      host: server.hostaddr ?? server.host,
-      port: server.port,
-      user: address.user,
-      database: address.dbname,
-      password: () => passwordFor(address, server),
-      options: address.options,
-      application_name: address.application_name ?? applicationName,
-      connectionTimeoutMillis: 1000 * (Number(address.connect_timeout) || 10),
-      keepAlive: true,
-      keepAliveInitialDelayMillis: 10_000,
-      enableChannelBinding: address.channel_binding === 'require',
-      sslnegotiation: ssl && address.sslnegotiation === 'direct' ? 'direct' : 'postgres',
-      ssl,
-    });
+    const connection = new Connection(server, configFor(address, server, ssl, applicationName));
     try {
       await logIn(connection);
       await identify(connection, `${server.host}:${server.port}`);

@@ -1,7 +1,7 @@
 import type { Client, ClientConfig, QueryResultRow } from 'pg';
 import { TidebergError } from '../errors.js';
 import { resolveAddress, type Address, type AddressSource } from './address.js';
-import { connect, type Connection } from './connect.js';
+import { configLike, connect, type Connection } from './connect.js';
 import type { Database, Queryable } from './database.js';
 import { explainPostgresError } from './errors.js';
 import { requireOwnSession, requireReplicationPassage } from './pooling.js';
@@ -11,6 +11,8 @@ const DEFAULT_MAX_CONNECTIONS = 6;
 
 export interface ConnectionOptions extends AddressSource {
   replicationUrl?: string;
+  /** Wins over `replicationUrl`, and is read for each new connection. */
+  replicationUrlFile?: string;
   /** At least 2. Replication connections come on top. */
   maxConnections?: number;
   /** Used unless the URL or PGAPPNAME gives one. */
@@ -37,7 +39,7 @@ export class Connections implements Database {
     this.sessions = new SessionPool((options.maxConnections ?? DEFAULT_MAX_CONNECTIONS) - 1, async () => {
       // The main connection has shown that settings will not leak to a pooler's other clients.
       await this.main();
-      return this.open(options, (connection) => connection.applySettings());
+      return this.open((connection) => connection.applySettings());
     });
   }
 
@@ -48,9 +50,9 @@ export class Connections implements Database {
   /** Throws, with the remedy, unless it reaches a primary in a session of its own. */
   main(): Promise<Connection> {
     if (this.current) return this.current;
-    const opening = this.open(this.options, async (connection) => {
+    const opening = this.open(async (connection) => {
       this.latestMain = connection;
-      await requireOwnSession(connection, () => this.open(this.options));
+      await requireOwnSession(connection, () => this.open());
       await connection.applySettings();
       // Everything short waits in line here, heartbeats included, so nothing may wait long for a lock.
       await connection.query("SET lock_timeout = '5s'");
@@ -108,17 +110,25 @@ export class Connections implements Database {
   }
 
   async replicationConfig(): Promise<ClientConfig> {
-    if (!this.options.replicationUrl) {
+    const { replicationUrl: url, replicationUrlFile: urlFile } = this.options;
+    const source = url || urlFile ? { url, urlFile } : undefined;
+    if (!source) {
       await this.inTurn(requireReplicationPassage);
-      return { ...(await this.main()).config };
+      // The main connection's own password may have been rotated since it logged in.
+      const config = await configLike(await this.main(), await this.address());
+      if (config) return config;
     }
     const identity = `SELECT extract(epoch FROM pg_catalog.pg_postmaster_start_time()) || ' ' ||
                              pg_catalog.current_database() AS id`;
-    const direct = await this.open({ url: this.options.replicationUrl });
+    const direct = await this.open(undefined, source);
     try {
       await requireReplicationPassage(direct);
       const [theirs, ours] = [await direct.query<{ id: string }>(identity), await this.query(identity)];
       if (theirs.rows[0]!.id === ours.rows[0]!.id) return { ...direct.config };
+      if (!source) {
+        this.reset();
+        throw new TidebergError('unavailable', 'The Postgres URL now leads to another database.');
+      }
       throw new TidebergError('blocked', '--replication-url leads to another database than --postgres-url.', {
         remedy: 'Point it at the server and the database that the pooler connects to.',
       });
@@ -148,10 +158,11 @@ export class Connections implements Database {
     });
   }
 
-  private async open(source: AddressSource, prepare?: (connection: Connection) => Promise<void>) {
+  private async open(prepare?: (connection: Connection) => Promise<void>, source?: AddressSource) {
     if (this.closed) throw explainPostgresError(new Error('Connection terminated'));
+    const usual = await this.address();
     const connection = await connect(
-      await resolveAddress(source),
+      source ? await resolveAddress(source, process.env, usual) : usual,
       this.options.applicationName ?? 'tideberg',
     );
     try {

@@ -54,6 +54,10 @@ export function explainPostgresError(error: unknown): unknown {
   }
 }
 
+export function isWrongPassword(error: unknown): boolean {
+  return codeOf(error) === '28P01' || /authentication failed|no such user/i.test(messageOf(error));
+}
+
 /** Any failure to connect. Poolers give one SQLSTATE for everything, so the text counts too. */
 export function explainConnectError(error: unknown, place: string): TidebergError {
   if (error instanceof TidebergError) return error;
@@ -65,7 +69,7 @@ export function explainConnectError(error: unknown, place: string): TidebergErro
   if (/pg_hba|SSL required/i.test(message)) {
     return explained('denied', 'Allow this host, role and database in pg_hba.conf, and check sslmode.');
   }
-  if (code.startsWith('28') || code === '42501' || /authentication failed|no such user/i.test(message)) {
+  if (code.startsWith('28') || code === '42501' || isWrongPassword(error)) {
     return explained('denied', 'Check the user and the password. In a URL, write % as %25 and @ as %40.');
   }
   if (code === '3D000' || /no such database/i.test(message)) {

@@ -22,6 +22,8 @@ export interface HostOptions extends HostLimits {
   postgresUrlFile?: string;
   /** A direct way to the database for replication, past a pooler. */
   replicationUrl?: string;
+  /** A file with that URL, read again for each new connection. */
+  replicationUrlFile?: string;
   /** At least 2. Default: 6. */
   maxConnections?: number;
   /** The local cache. Default: `~/.cache/tideberg`. */
@@ -46,6 +48,7 @@ export class Host {
       url: options.postgresUrl,
       urlFile: options.postgresUrlFile,
       replicationUrl: options.replicationUrl,
+      replicationUrlFile: options.replicationUrlFile,
       maxConnections: options.maxConnections,
       applicationName,
     });

@@ -99,6 +99,17 @@ test('reads a rotated URL file for each new connection', async () => {
   expect((await connections.session((client) => client.query('SELECT 1'))).rowCount).toBe(1);
 });
 
+test('reads a rotated replication URL file, and follows a URL file to another user', async () => {
+  const file = join(tempDir(), 'url');
+  writeFileSync(file, db.url);
+  const both = [open({ replicationUrlFile: file }), open({ urlFile: file })];
+  for (const connections of both) await connections.replicationConfig();
+  const role = await db.createRole();
+  writeFileSync(file, role.url);
+  for (const connections of both)
+    expect(await connections.replicationConfig()).toMatchObject({ user: role.name });
+});
+
 test('refuses a replication URL that leads to another database', async () => {
   expect(await open({ replicationUrl: db.url }).replicationConfig()).toMatchObject({ database: db.name });
   await expect(open({ replicationUrl: (await createDatabase()).url }).replicationConfig()).rejects.toThrow(

@@ -2,9 +2,9 @@ import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client, ClientConfig } from 'pg';
 import { LogicalReplicationService } from 'pg-logical-replication';
-import { codeOf, messageOf, TidebergError } from '../../../errors.js';
+import { codeOf, hasKind, messageOf, TidebergError } from '../../../errors.js';
 import { SESSION_SETTINGS } from '../../../postgres/database.js';
-import { explainPostgresError } from '../../../postgres/errors.js';
+import { explainConnectError, explainPostgresError, isWrongPassword } from '../../../postgres/errors.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
 import { quoteIdentifier } from '../table-names.js';
 import { type Link, passBytesUnchecked, pgoutputOptions } from './link.js';
@@ -203,10 +203,19 @@ export class StreamTransport {
   }
 
   private fail(error: unknown): void {
-    // A pooler that drops the replication option gives an ordinary session, where the command is a syntax error.
-    const refused =
-      !this.started && (!this.socket || ['42601', '08P01', '0A000'].includes(codeOf(error) ?? ''));
-    this.failure ??= { error: refused ? new StreamRefused(error) : explainPostgresError(error) };
+    this.failure ??= { error: this.explain(error) };
     this.link.alarm.ring();
+  }
+
+  private explain(error: unknown): unknown {
+    if (this.started) return explainPostgresError(error);
+    // A password in mid-rotation says nothing about replication, so it is no reason to give up the stream.
+    if (isWrongPassword(error) || hasKind(error, 'denied')) {
+      const { host, port } = this.options.connection;
+      return explainConnectError(error, `${host}:${port}`);
+    }
+    // A pooler that drops the replication option gives an ordinary session, where the command is a syntax error.
+    const refused = !this.socket || ['42601', '08P01', '0A000'].includes(codeOf(error) ?? '');
+    return refused ? new StreamRefused(error) : explainPostgresError(error);
   }
 }
