@@ -4,6 +4,7 @@ import type { Queryable } from '../postgres/database.js';
 import type { OutboxSettings } from '../sources/outbox/settings.js';
 import type { ResyncRequest } from '../sources/source.js';
 import type { WalSettings } from '../sources/wal/settings.js';
+import { EXCESS_SQL, pastLimit, requireWithinLimits } from './config-limits.js';
 import { readConfig, type PipelineConfig } from './config.js';
 import { requireAllowedFolders, resolveSecrets, type HostLimits, type OwnCredentials } from './secrets.js';
 
@@ -24,6 +25,8 @@ export interface PipelineRow {
   slot: string;
   publication: string;
   resyncs: ResyncRequest[];
+  /** The limit that the row is past. Its config and tables are then left in Postgres. */
+  excess?: string | null;
 }
 
 /** A pipeline with its secrets resolved and its config checked. */
@@ -45,12 +48,15 @@ export interface ConfigEnvironment {
 
 export async function loadPipelines(database: Queryable): Promise<PipelineRow[]> {
   const { rows } = await database.query<PipelineRow>(
-    `SELECT c.name, c.id, c.enabled, c.config, c.outbox, c.tables, c.author,
+    `SELECT c.name, c.id, c.enabled, c.outbox, c.author, excess,
+            CASE WHEN excess IS NULL THEN c.config END AS config,
+            CASE WHEN excess IS NULL THEN c.tables END AS tables,
             (SELECT id FROM tide.installation) || '/' || c.name AS owner,
             tide.slot_name(c.id) AS slot, tide.publication_name(c.id) AS publication,
             ARRAY(SELECT json_strip_nulls(json_build_object('id', r.id::text, 'table', r.table_name))
                   FROM tide.relay_resyncs r WHERE r.pipeline = c.name ORDER BY r.id) AS resyncs
-     FROM tide.relay_outbox_config c ORDER BY c.name COLLATE "C"`,
+     FROM tide.relay_outbox_config c, LATERAL (SELECT ${EXCESS_SQL} AS excess OFFSET 0) measured
+     ORDER BY c.name COLLATE "C"`,
   );
   return rows;
 }
@@ -61,12 +67,15 @@ export async function resolveConfig(
   kind: Pipeline['source']['kind'],
   { sinks, limits, own }: ConfigEnvironment,
 ): Promise<PipelineConfig> {
+  requireWithinLimits(typed);
   const config = readConfig(await resolveSecrets(typed, limits, own), kind, sinks);
   await requireAllowedFolders(config.sink.localPaths(config.sinkConfig), limits);
   return config;
 }
 
 export async function resolvePipeline(row: PipelineRow, environment: ConfigEnvironment): Promise<Pipeline> {
+  // A proposal of `doctor` takes the place of a saved row, and brings a config of its own.
+  if (row.excess && row.config === null) throw pastLimit(row.excess);
   const config = await resolveConfig(row.config, row.outbox === null ? 'table' : 'outbox', environment);
   return {
     name: row.name,

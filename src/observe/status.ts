@@ -41,7 +41,9 @@ export interface PipelineReport {
 /** The one source of the command, the page and the gauges, so that they cannot disagree with the view. */
 export async function readStatus(database: Queryable): Promise<PipelineReport[]> {
   const { rows } = await database.query<{ report: PipelineReport }>(
-    'SELECT to_json(s) AS report FROM tide.relay_pipeline_status s ORDER BY name',
+    // A list of tables that was saved before there were limits may be of any length.
+    `SELECT to_json(json_populate_record(s, json_build_object('source', left(source, 2000000)))) AS report
+     FROM tide.relay_pipeline_status s ORDER BY name`,
   );
   return rows.map(({ report }) => report);
 }
