@@ -5,6 +5,14 @@ import type { WalSettings } from '../sources/wal/settings.js';
 import { whyNoReplication } from '../sources/wal/stream/stream-transport.js';
 import { failed, type Finding, passed, warning } from './finding.js';
 import type { ServerFacts } from './server-checks.js';
+import { checkSlotBlockers } from './slot-blockers.js';
+
+interface SlotFacts {
+  name: string;
+  active: boolean;
+  lost: boolean;
+  retainedBytes: number;
+}
 
 const NOTABLE_WAL_BYTES = 2 ** 30;
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -19,7 +27,8 @@ export async function checkReplication(
   pipelines: WalSettings[],
 ): Promise<Finding[]> {
   const { role, settings } = facts;
-  const ourSlots = facts.slots.filter((slot) => pipelines.some((pipeline) => pipeline.slot === slot.name));
+  const slots = await readSlots(database);
+  const ourSlots = slots.filter((slot) => pipelines.some((pipeline) => pipeline.slot === slot.name));
   const newSlots = pipelines.length - ourSlots.length;
   const findings = [
     settings.wal_level === 'logical'
@@ -32,8 +41,8 @@ export async function checkReplication(
     facts.mayReplicate
       ? passed('privileges', `${role} may replicate.`)
       : failed('privileges', `${role} may not use replication slots.`, `ALTER ROLE ${role} REPLICATION;`),
-    checkFreeSlots(facts, newSlots),
-    ...checkRetention(facts),
+    checkFreeSlots(facts, slots, newSlots),
+    ...checkRetention(facts, slots),
   ];
   if (!facts.mayCreate && pipelines.some((pipeline) => !pipeline.userPublication)) {
     const remedy = `GRANT CREATE ON DATABASE ${facts.database} TO ${role};`;
@@ -42,15 +51,7 @@ export async function checkReplication(
       status: newSlots > 0 ? 'failed' : 'warning',
     });
   }
-  if (newSlots > 0 && facts.longWriters.length > 0) {
-    findings.push(
-      warning(
-        'transactions',
-        'A new slot has to wait for transactions that have been open for over a minute.',
-        `SELECT pid, xact_start, query FROM pg_stat_activity WHERE pid IN (${facts.longWriters.join(', ')});`,
-      ),
-    );
-  }
+  if (newSlots > 0) findings.push(...(await checkSlotBlockers(database)));
   const transports = pipelines.map((pipeline) => pipeline.transport);
   if (facts.mayReplicate && transports.some((transport) => transport !== 'sql')) {
     const streaming = ourSlots.filter((slot) => slot.active).length;
@@ -69,7 +70,18 @@ export async function checkReplication(
   return findings;
 }
 
-function checkFreeSlots({ settings, slots }: ServerFacts, needed: number): Finding {
+async function readSlots(database: Database): Promise<SlotFacts[]> {
+  // Aurora without logical replication has no slots, and refuses to tell its WAL position.
+  if ((await database.query('SELECT FROM pg_replication_slots')).rowCount === 0) return [];
+  const { rows } = await database.query<SlotFacts>(
+    `SELECT slot_name AS name, active, wal_status IS NOT DISTINCT FROM 'lost' AS lost,
+            coalesce(pg_current_wal_lsn() - restart_lsn, 0)::float8 AS "retainedBytes"
+     FROM pg_replication_slots`,
+  );
+  return rows;
+}
+
+function checkFreeSlots({ settings }: ServerFacts, slots: SlotFacts[], needed: number): Finding {
   const most = Number(settings.max_replication_slots);
   const message = `${most - slots.length} of ${most} replication slots are free, and ${needed} more will be needed.`;
   if (most - slots.length >= needed) return passed('slots', message);
@@ -85,7 +97,7 @@ function checkFreeSlots({ settings, slots }: ServerFacts, needed: number): Findi
 
 const dropSlot = (name: string) => `SELECT pg_drop_replication_slot('${name}');`;
 
-function checkRetention({ settings, slots }: ServerFacts): Finding[] {
+function checkRetention({ settings }: ServerFacts, slots: SlotFacts[]): Finding[] {
   const findings = [
     settings.max_slot_wal_keep_size === '-1'
       ? warning(

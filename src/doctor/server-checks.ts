@@ -1,5 +1,9 @@
+import { formatBytes } from '../observe/units.js';
 import type { Queryable } from '../postgres/database.js';
 import { failed, type Finding, passed, warning } from './finding.js';
+
+/** The sql transport decodes up to 1 GiB of WAL in a call, and Postgres keeps the result in a temporary file. */
+const USUAL_TEMP_BYTES = 2 * 2 ** 30;
 
 /** Names are quoted as SQL needs them, for the remedies. */
 export interface ServerFacts {
@@ -12,11 +16,9 @@ export interface ServerFacts {
   mayReplicate: boolean;
   settings: Record<string, string>;
   senders: number;
-  slots: { name: string; active: boolean; lost: boolean; retainedBytes: number }[];
-  /** Backends whose transaction has written and has been open for over a minute. */
-  longWriters: number[];
 }
 
+/** Calls no WAL function: Aurora refuses them without logical replication, which outboxes do not need. */
 export async function readFacts(database: Queryable): Promise<ServerFacts> {
   const { rows } = await database.query<ServerFacts>(
     `SELECT current_setting('server_version') AS version,
@@ -28,14 +30,8 @@ export async function readFacts(database: Queryable): Promise<ServerFacts> {
             EXISTS (SELECT FROM pg_roles
                     WHERE rolname = current_user AND (rolsuper OR rolreplication)
                        OR rolname = 'rds_replication' AND pg_has_role(oid, 'MEMBER')) AS "mayReplicate",
-            (SELECT json_object_agg(name, setting) FROM pg_settings WHERE name ~ 'wal|slot') AS settings,
-            (SELECT count(*)::int FROM pg_stat_replication) AS senders,
-            ARRAY(SELECT json_build_object('name', slot_name, 'active', active,
-                           'lost', wal_status IS NOT DISTINCT FROM 'lost',
-                           'retainedBytes', coalesce(pg_current_wal_lsn() - restart_lsn, 0))
-                  FROM pg_replication_slots) AS slots,
-            ARRAY(SELECT pid FROM pg_stat_activity
-                  WHERE backend_xid IS NOT NULL AND xact_start < now() - interval '1 minute') AS "longWriters"`,
+            (SELECT json_object_agg(name, setting) FROM pg_settings WHERE name ~ 'wal|slot|^temp_file_limit$|^session_replication_role$') AS settings,
+            (SELECT count(*)::int FROM pg_stat_replication) AS senders`,
   );
   return rows[0]!;
 }
@@ -56,6 +52,7 @@ export function checkServer(facts: ServerFacts, installed: boolean): Finding[] {
       ),
     );
   }
+  findings.push(...checkSettings(facts));
   if (installed) return [...findings, passed('schema', 'Schema tide is installed.')];
   return [
     ...findings,
@@ -67,4 +64,30 @@ export function checkServer(facts: ServerFacts, installed: boolean): Finding[] {
           `GRANT CREATE ON DATABASE ${database} TO ${role};`,
         ),
   ];
+}
+
+/** The relay overrides every setting that could disturb it, except these, which only a superuser may set. */
+function checkSettings({ settings, role, database }: ServerFacts): Finding[] {
+  const remedy = (setting: string) => `ALTER ROLE ${role} IN DATABASE ${database} SET ${setting};`;
+  const findings = [];
+  if (settings.session_replication_role === 'replica') {
+    findings.push(
+      warning(
+        'settings',
+        'session_replication_role is replica, so the triggers and foreign keys of schema tide do not act for the relay.',
+        remedy('session_replication_role = origin'),
+      ),
+    );
+  }
+  const tempBytes = Number(settings.temp_file_limit) * 1024;
+  if (tempBytes >= 0 && tempBytes < USUAL_TEMP_BYTES) {
+    findings.push(
+      warning(
+        'settings',
+        `temp_file_limit is ${formatBytes(tempBytes)}, and the sql transport cannot read a backlog that needs more.`,
+        remedy("temp_file_limit = '4GB'"),
+      ),
+    );
+  }
+  return findings;
 }

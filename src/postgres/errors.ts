@@ -22,7 +22,7 @@ export function explainPostgresError(error: unknown): unknown {
     new PostgresError(kind, `${lead}: ${message}`, (error as { hint?: string }).hint ?? remedy, error);
   const code = codeOf(error) ?? '';
 
-  if (LOST_CONNECTION.test(message) || /^(08...|57P0.|25P03|ECONNRESET|EPIPE|ETIMEDOUT)$/.test(code)) {
+  if (LOST_CONNECTION.test(message) || /^(08...|57P0.|25P0[34]|ECONNRESET|EPIPE|ETIMEDOUT)$/.test(code)) {
     return explained('unavailable', 'Lost the connection to Postgres', CHECK_SERVER);
   }
   switch (code) {

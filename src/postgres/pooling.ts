@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { codeOf, messageOf, TidebergError } from '../errors.js';
 import type { Connection } from './connect.js';
+import { BEGIN_WITHOUT_TIMEOUTS } from './database.js';
 
 const ROUNDS = 8;
 
@@ -26,7 +27,7 @@ export async function requireOwnSession(first: Connection, open: () => Promise<C
   try {
     for (let round = 0; round < ROUNDS; round++) {
       const [holder, other] = round % 2 ? [first, second] : [second, first];
-      await holder.query('BEGIN');
+      await holder.query(BEGIN_WITHOUT_TIMEOUTS);
       const moved =
         holder.backendPid === other.backendPid || (await hasMoved(holder)) || (await hasMoved(other));
       await holder.query('ROLLBACK');

@@ -1,6 +1,7 @@
 import { beforeAll, expect, test } from 'vitest';
+import { Connections } from '../../src/postgres/connections.js';
 import { advisoryLocks, installedDatabase, ownerPids, saveOutbox, statusOf } from '../relay/outboxes.js';
-import { tempDir } from '../support/cleanup.js';
+import { defer, tempDir } from '../support/cleanup.js';
 import { runCli, runCliOk, startCli } from '../support/cli.js';
 import type { Cluster } from '../support/cluster.js';
 import { postgresCatalog, pyiceberg } from '../support/outside/readers.js';
@@ -32,6 +33,20 @@ test('refuses transaction and statement pooling, leaving no lock and no setting 
     expect(await application.value('SHOW search_path')).toBe('"$user", public');
   }
   expect(await advisoryLocks(db)).toBe(0);
+});
+
+test("a role's timeouts end no session behind the pooler", async () => {
+  const db = await installedDatabase({ cluster });
+  const pooler = await startPgBouncer(db);
+  const timeouts = await db.rows(
+    "SELECT name FROM pg_settings WHERE name ~ '^(transaction|idle_.*session|statement)_timeout$'",
+  );
+  for (const { name } of timeouts) await db.admin.query(`ALTER ROLE ${db.name} SET ${name} = '1s'`);
+  const connections = new Connections({ url: pooler.url });
+  defer(() => connections.close());
+  const main = await connections.main();
+  await connections.session((client) => client.query('BEGIN; SELECT pg_sleep(1.5); COMMIT'));
+  expect((await main.query('SELECT 1')).rowCount).toBe(1);
 });
 
 test('serves 50 outboxes and two table pipelines on a session pool of two', async () => {
