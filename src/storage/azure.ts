@@ -3,6 +3,7 @@ import { BlobServiceClient, StorageSharedKeyCredential } from '@azure/storage-bl
 import { TidebergError } from '../errors.js';
 import type { Bucket } from './bucket.js';
 import type { StoreConfig } from './config.js';
+import { requireProof } from './faults.js';
 
 const OPTIONS = { retryOptions: { maxTries: 1 } };
 const AZURE_HOST = /\.(core\.(windows\.net|usgovcloudapi\.net|chinacloudapi\.cn)|fabric\.microsoft\.com)$/i;
@@ -67,10 +68,11 @@ export async function azureBucket(authority: string, settings: StoreConfig): Pro
 
   return {
     async get(key, range, abortSignal) {
-      const { readableStreamBody } = await blob(key).download(range?.offset, range?.length, {
+      const { readableStreamBody, requestId } = await blob(key).download(range?.offset, range?.length, {
         abortSignal,
         maxRetryRequests: 0,
       });
+      requireProof(requestId, 'a request id');
       return readableStreamBody as AsyncIterable<Buffer>;
     },
     async put(key, body, abortSignal) {
@@ -83,6 +85,7 @@ export async function azureBucket(authority: string, settings: StoreConfig): Pro
     async list(prefix, continuationToken, abortSignal) {
       const listing = container.listBlobsFlat({ prefix, includeMetadata: true, abortSignal });
       for await (const page of listing.byPage({ continuationToken, maxPageSize: 1000 })) {
+        requireProof(page.containerName, "the container's name");
         const files = page.segment.blobItems.filter((item) => item.metadata?.hdi_isfolder !== 'true');
         return {
           objects: files.map(({ name: key, properties }) => ({

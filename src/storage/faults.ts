@@ -1,4 +1,5 @@
 import { messageOf, TidebergError } from '../errors.js';
+import { throttlingOf, type ThrottlingReply } from '../throttle.js';
 import { Stalled } from './attempt.js';
 import type { Provider } from './location.js';
 
@@ -13,6 +14,22 @@ interface SdkError {
   status?: number;
   statusCode?: number;
   $metadata?: { httpStatusCode?: number };
+  $response?: { headers?: Headers };
+  response?: { headers?: Headers };
+  /** Google's name for the error. */
+  errors?: { reason?: string }[];
+}
+
+type Headers = Record<string, string> | { get(name: string): string | null | undefined };
+
+/** A proxy can answer 200 too. `proof` is something that the store's own reply always has. */
+export function requireProof(proof: unknown, what: string): void {
+  if (!proof) throw new Error(`the reply is not the store's: it lacks ${what}`);
+}
+
+/** No file of a lake is a web page, but a proxy's page may well have an ETag. */
+export function requireNoPage(contentType: string | null | undefined): void {
+  if (contentType?.startsWith('text/html')) throw new Error("the reply is not the store's: it is a web page");
 }
 
 const REFUSED =
@@ -31,14 +48,29 @@ function nameOf(error: unknown): string {
   return typeof code === 'string' ? code : (name ?? '');
 }
 
+export function throttlingIn(error: unknown): ThrottlingReply | undefined {
+  const { $response, response, errors } = (error ?? {}) as SdkError;
+  const headers = ($response ?? response)?.headers ?? {};
+  const retryAfter =
+    typeof headers.get === 'function'
+      ? headers.get('retry-after')
+      : (headers as Record<string, string>)['retry-after'];
+  return throttlingOf(statusOf(error), `${nameOf(error)} ${errors?.[0]?.reason}`, retryAfter ?? undefined);
+}
+
+/** Whether a 404 is in the store's own words for a missing object. */
+export function namesMissingObject(error: unknown): boolean {
+  return /^(NoSuchKey|BlobNotFound)$/.test(nameOf(error)) || /No such object/.test(messageOf(error));
+}
+
 export function faultOf(error: unknown, action: Action): Fault {
   if (error instanceof Stalled) return 'stalled';
+  if (throttlingIn(error)) return 'throttled';
   const status = statusOf(error);
   const name = nameOf(error);
   const message = messageOf(error);
   if (status === 401 || status === 403 || REFUSED.test(name)) return 'refused';
   if (NO_GOOGLE_CREDENTIALS.test(message)) return 'refused';
-  if (status === 429 || status === 503) return 'throttled';
   if (/^(NoSuchBucket|ContainerNotFound)$/.test(name)) return 'no-bucket';
   if (status === 404 && name !== 'NoSuchUpload') {
     // GCS has one code for both.
@@ -75,8 +107,6 @@ export function explain(error: unknown, action: Action, url: string, provider: C
   const reason = [statusOf(error), nameOf(error).replace(/^Error$/, ''), said].filter(Boolean).join(' ');
   const failure = `cannot ${action} ${url} (${reason})`;
   switch (faultOf(error, action)) {
-    case 'no-object':
-      return new TidebergError('not-found', `File not found: ${url}`);
     case 'no-bucket':
       // Not `not-found`, from which callers conclude that a file is gone.
       return new TidebergError('denied', `Access denied to storage: Bucket not found: ${failure}`, {

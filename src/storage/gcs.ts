@@ -5,6 +5,7 @@ import { z } from 'zod';
 import { TidebergError } from '../errors.js';
 import type { Bucket } from './bucket.js';
 import type { StoreConfig } from './config.js';
+import { requireProof } from './faults.js';
 
 /** Smaller objects go in one request rather than two. */
 const RESUMABLE_FROM_BYTES = 8 * 1024 * 1024;
@@ -62,28 +63,38 @@ export function gcsBucket(name: string, settings: StoreConfig): Bucket {
         // Its own message is only "fetch failed".
         throw error.cause instanceof Error ? error.cause : error;
       });
-      if (answer.ok && answer.body) return answer.body;
-      throw Object.assign(new Error((await answer.text()).replace(/\s+/g, ' ')), { status: answer.status });
+      if (!answer.ok) {
+        const said = (await answer.text()).replace(/\s+/g, ' ');
+        throw Object.assign(new Error(said), { status: answer.status, response: answer });
+      }
+      requireProof(answer.headers.has('x-goog-generation') && answer.body, 'a generation');
+      return answer.body!;
     },
     async put(key, body, signal) {
-      const upload = bucket.file(key).createWriteStream({
+      const file = bucket.file(key);
+      const upload = file.createWriteStream({
         resumable: body.bytes >= RESUMABLE_FROM_BYTES,
         // The service checks the hash. The SDK's own check would delete the object on a mismatch.
         validation: false,
         metadata: { md5Hash: body.md5, contentType: 'application/octet-stream' },
       });
       await pipeline(body.stream(), upload, { signal });
+      requireProof(file.metadata.generation, 'a generation');
     },
     async delete(key) {
       await bucket.file(key).delete();
     },
     async list(prefix, pageToken) {
-      const [files, next] = await bucket.getFiles({
+      const [files, next, reply] = await bucket.getFiles({
         prefix,
         pageToken,
         autoPaginate: false,
         maxResults: 1000,
       });
+      requireProof(
+        (reply as { kind?: string } | undefined)?.kind === 'storage#objects',
+        'the kind of a listing',
+      );
       return {
         objects: files.map(({ name: key, metadata }) => ({
           key,

@@ -2,12 +2,21 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { TidebergError } from '../errors.js';
+import { Throttle, Throttled } from '../throttle.js';
 import { resolveAccess, type Access } from './access.js';
 import { Attempt } from './attempt.js';
 import type { Bucket } from './bucket.js';
 import { Buckets } from './buckets.js';
 import type { StoreConfig } from './config.js';
-import { explain, faultOf, type Action, type CloudProvider, type Fault } from './faults.js';
+import {
+  explain,
+  faultOf,
+  namesMissingObject,
+  throttlingIn,
+  type Action,
+  type CloudProvider,
+  type Fault,
+} from './faults.js';
 import type { StoreHooks } from './hooks.js';
 import { parseLocation } from './location.js';
 
@@ -16,21 +25,24 @@ const DEFAULT_TIMEOUT_MS = 60_000;
 const RENEW_AHEAD_MS = 5 * 60_000;
 
 /** Beyond these tries, waiting is the pipeline's job, which shows the error meanwhile. */
-const TRIES: Partial<Record<Fault, number>> = { throttled: 7, transient: 4, stalled: 2, refused: 2 };
+const TRIES: Partial<Record<Fault, number>> = { transient: 4, 'no-object': 3, stalled: 2, refused: 2 };
 const backOffMs = (tries: number) => Math.min(50 * 2 ** tries, 3000) * (0.5 + Math.random() / 2);
 
 /** For the whole process, but by bucket, so that one that hangs holds up no other. */
 const limits = new Map<string, LimitFunction>();
 
-function limitOf(authority: string, { settings }: Access): LimitFunction {
-  const name = `${authority} ${settings.s3_endpoint ?? settings.gcs_endpoint ?? settings.azure_endpoint}`;
-  if (!limits.has(name)) limits.set(name, pLimit(REQUESTS_PER_BUCKET));
-  return limits.get(name)!;
+function serviceOf(authority: string, { settings }: Access): string {
+  return `${authority} ${settings.s3_endpoint ?? settings.gcs_endpoint ?? settings.azure_endpoint}`;
+}
+
+function limitOf(service: string): LimitFunction {
+  if (!limits.has(service)) limits.set(service, pLimit(REQUESTS_PER_BUCKET));
+  return limits.get(service)!;
 }
 
 type Request<T> = (bucket: Bucket, attempt: Attempt) => Promise<T>;
 
-/** Sends requests within a bound, with fresh credentials, a timeout and retries. All must be safe to repeat. */
+/** Sends requests within a bound and at the store's pace, with fresh credentials, a timeout and retries. All must be safe to repeat. */
 export class Requests {
   private readonly buckets: Buckets;
   /** By expiry, when credentials are to be renewed. */
@@ -49,23 +61,30 @@ export class Requests {
 
   async send<T>(action: Action, url: string, request: Request<T>, signal = this.hooks.signal): Promise<T> {
     const location = parseLocation(url);
+    const provider = location.provider as CloudProvider;
     const timeoutMs = this.config.storage_timeout_ms ?? DEFAULT_TIMEOUT_MS;
     const failures: Partial<Record<Fault, number>> = {};
     for (;;) {
       const access = await this.freshAccess(url);
       const bucket = await this.buckets.get(location, access);
-      const once = () => Attempt.run((attempt) => request(bucket, attempt), timeoutMs, signal);
+      const service = serviceOf(location.authority, access);
+      const once = () =>
+        Attempt.run((attempt) => request(bucket, attempt), timeoutMs, signal).catch((error: unknown) => {
+          const throttling = throttlingIn(error);
+          throw throttling ? new Throttled(explain(error, action, url, provider), throttling) : error;
+        });
       try {
-        return await limitOf(location.authority, access)(once);
+        return await Throttle.of(service).run(() => limitOf(service)(once), timeoutMs, signal);
       } catch (error) {
         signal?.throwIfAborted();
         if (error instanceof TidebergError) throw error;
         const fault = faultOf(error, action);
+        if (fault === 'no-object' && (await this.isMissing(action, url, error)))
+          throw new TidebergError('not-found', `File not found: ${url}`);
         const tries = (failures[fault] = (failures[fault] ?? 0) + 1);
         // A new client reads the default chain again, which finds a rotated file.
         if (fault === 'refused') this.buckets.forget(location, access);
-        if (tries >= (TRIES[fault] ?? 1))
-          throw explain(error, action, url, location.provider as CloudProvider);
+        if (tries >= (TRIES[fault] ?? 1)) throw explain(error, action, url, provider);
         if (fault === 'refused') await this.renew(url, access);
         else await sleep(backOffMs(tries), undefined, { signal });
       }
@@ -79,6 +98,24 @@ export class Requests {
 
   close(): void {
     this.buckets.close();
+  }
+
+  /**
+   * A proxy, a cache or a lagging replica can answer 404 for a file that is there, so a listing must agree. Where
+   * the store cannot or may not be listed, its own name for the error has to do. Nothing follows from a delete's 404.
+   */
+  private async isMissing(action: Action, url: string, notFound: unknown): Promise<boolean> {
+    if (action === 'delete') return true;
+    const key = parseLocation(url).path;
+    return this.send('list', url, async (bucket, { signal }) => {
+      try {
+        return !(await bucket.list(key, undefined, signal)).objects.some((object) => object.key === key);
+      } catch (error) {
+        const isBarred = ['refused', 'invalid'].includes(faultOf(error, 'list'));
+        if (isBarred && namesMissingObject(notFound)) return true;
+        throw error;
+      }
+    });
   }
 
   private access(url: string): Access {

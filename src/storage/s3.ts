@@ -14,6 +14,7 @@ import { TidebergError } from '../errors.js';
 import type { Body } from './body.js';
 import type { Bucket, PartUpload } from './bucket.js';
 import type { StoreConfig } from './config.js';
+import { requireNoPage, requireProof } from './faults.js';
 import type { StoreHooks } from './hooks.js';
 import { s3Client } from './s3-client.js';
 
@@ -52,20 +53,24 @@ export function s3Bucket(name: string, settings: StoreConfig, sign: StoreHooks['
   return {
     async get(key, range, abortSignal) {
       const Range = range && `bytes=${range.offset}-${range.offset + range.length - 1}`;
-      const { Body } = await client.send(new GetObjectCommand({ ...object(key), Range }), { abortSignal });
-      return addAbortSignal(abortSignal, Body as Readable);
+      const reply = await client.send(new GetObjectCommand({ ...object(key), Range }), { abortSignal });
+      const body = addAbortSignal(abortSignal, reply.Body as Readable).on('error', () => {});
+      requireProof(reply.ETag, 'an ETag');
+      requireNoPage(reply.ContentType);
+      return body;
     },
     async put(key, body, abortSignal) {
-      await client.send(new PutObjectCommand({ ...object(key), ...atCreation, ...payload(body) }), {
-        abortSignal,
-      });
+      const command = new PutObjectCommand({ ...object(key), ...atCreation, ...payload(body) });
+      requireProof((await client.send(command, { abortSignal })).ETag, 'an ETag');
     },
     async delete(key, abortSignal) {
       await client.send(new DeleteObjectCommand({ Bucket: name, Key: key }), { abortSignal });
     },
     async list(prefix, page, abortSignal) {
       const listing = new ListObjectsV2Command({ Bucket: name, Prefix: prefix, ContinuationToken: page });
-      const { Contents = [], NextContinuationToken } = await client.send(listing, { abortSignal });
+      const reply = await client.send(listing, { abortSignal });
+      const { Contents = [], IsTruncated, NextContinuationToken } = reply;
+      requireProof(IsTruncated === false || NextContinuationToken, 'both an end and a next page');
       return {
         objects: Contents.map((item) => ({
           key: item.Key!,
@@ -78,11 +83,15 @@ export function s3Bucket(name: string, settings: StoreConfig, sign: StoreHooks['
     parts: {
       async begin(key, abortSignal) {
         const creation = new CreateMultipartUploadCommand({ ...object(key), ...atCreation });
-        return { key, id: (await client.send(creation, { abortSignal })).UploadId! };
+        const { UploadId } = await client.send(creation, { abortSignal });
+        requireProof(UploadId, 'an upload id');
+        return { key, id: UploadId! };
       },
       async put(upload, index, body, abortSignal) {
         const command = new UploadPartCommand({ ...part(upload), PartNumber: index + 1, ...payload(body) });
-        return (await client.send(command, { abortSignal })).ETag!;
+        const { ETag } = await client.send(command, { abortSignal });
+        requireProof(ETag, 'an ETag');
+        return ETag!;
       },
       async complete(upload, tags, bytes, abortSignal) {
         const Parts = tags.map((ETag, index) => ({ ETag, PartNumber: index + 1 }));
@@ -91,7 +100,7 @@ export function s3Bucket(name: string, settings: StoreConfig, sign: StoreHooks['
             ...part(upload),
             MultipartUpload: { Parts },
           });
-          await client.send(completion, { abortSignal });
+          requireProof((await client.send(completion, { abortSignal })).ETag, 'an ETag');
         } catch (error) {
           // What a retry is told if the first try landed and its answer was lost.
           if ((error as Error).name !== 'NoSuchUpload') throw error;

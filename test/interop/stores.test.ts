@@ -18,6 +18,7 @@ import { startMoto } from '../support/moto.js';
 import { waitFor } from '../support/wait-for.js';
 
 const ROWS = Buffer.from('rows');
+const PAGE = { 'content-type': 'text/html' };
 const WRITE = /^(PUT|POST) /;
 const s3Error = (status: number, code: string, headers = {}) =>
   reject(status, `<Error><Code>${code}</Code><Message>Refused</Message></Error>`, headers);
@@ -68,6 +69,49 @@ function behavesAsARemoteStore(
     await subject.open().write(url, ROWS);
     expect(rules.map((rule) => rule.hits)).toEqual([1, 1, 1, 1]);
     expect(await subject.open().read(url)).toEqual(ROWS);
+  });
+
+  it('waits out throttling for as long as Retry-After says, and then gives up on a store that admits nothing', async () => {
+    const url = subject.newUrl();
+    const arrivals: number[] = [];
+    const busy = s3Error(503, 'SlowDown', { 'retry-after': '1' });
+    subject.proxy.inject(WRITE, (request, forward) => (arrivals.push(Date.now()), busy(request, forward)));
+    subject.proxy.inject(WRITE, (_, forward) => (arrivals.push(Date.now()), forward()));
+    await subject.open().write(url, ROWS);
+    expect(arrivals[1]! - arrivals[0]!).toBeGreaterThan(900);
+
+    // Through an address of its own, since the pace outlasts the test.
+    const proxy = await startHttpProxy(subject.proxy.url);
+    defer(() => proxy.stop());
+    proxy.inject(/./, reject(429), Infinity);
+    const endpointKey = secretKey.replace(/_.*/, '_endpoint');
+    const endpoint = subject.endpoint.replace(subject.proxy.url, proxy.url);
+    await expect(
+      subject.open({ [endpointKey]: endpoint, storage_timeout_ms: 1000 }).read(url),
+    ).rejects.toThrow(/^Storage is busy/);
+  });
+
+  it.each([
+    ['an empty 200', reject(200)],
+    ['a page with 200', reject(200, '<html>Sign in</html>', PAGE)],
+    ["another service's JSON", reject(200, '{}', { 'content-type': 'application/json' })],
+  ])('takes %s for no file, no listing and no receipt', async (_, fault) => {
+    const [store, url] = [subject.open(), subject.newUrl()];
+    subject.proxy.inject(/./, fault, Infinity);
+    const calls = [store.read(url), store.write(url, ROWS), listed(store, url)];
+    await Promise.all(calls.map((call) => expect(call).rejects.toMatchObject({ kind: 'unavailable' })));
+  });
+
+  it('believes that a file is missing only if a listing agrees', async () => {
+    const [store, url] = [subject.open(), subject.newUrl()];
+    await store.write(url, ROWS);
+    const noSuchKey = s3Error(404, 'NoSuchKey', { 'x-ms-error-code': 'BlobNotFound' });
+    subject.proxy.inject(({ path }) => !path.includes('prefix='), noSuchKey, Infinity);
+    await expect(store.read(url)).rejects.toMatchObject({ kind: 'unavailable' });
+    await expect(store.download(url, join(tempDir(), 'a'))).rejects.toMatchObject({ kind: 'unavailable' });
+    subject.proxy.clear();
+    subject.proxy.inject(/./, reject(404, '<html>Not Found</html>'), Infinity);
+    await expect(store.read(url)).rejects.not.toMatchObject({ kind: 'not-found' });
   });
 
   it('finishes a large upload whose connection is cut', async () => {
@@ -210,6 +254,22 @@ describe('S3', () => {
     const { headers } = s3.proxy.requests[0]!;
     expect(headers).toHaveProperty('content-md5');
     expect(Object.keys(headers).filter((name) => /checksum|trailer|content-encoding/.test(name))).toEqual([]);
+  });
+
+  it("takes the store's own word for a missing file where listing is not allowed", async () => {
+    s3.proxy.inject(/list-type/, s3Error(403, 'AccessDenied'), Infinity);
+    await expect(s3.open().read(s3.newUrl())).rejects.toMatchObject({ kind: 'not-found' });
+  });
+
+  it('does not take a static page for a file, though it has an ETag', async () => {
+    s3.proxy.inject(/./, reject(200, '<html>Back soon</html>', { ...PAGE, etag: '"1"' }), Infinity);
+    await expect(s3.open().read(s3.newUrl())).rejects.toMatchObject({ kind: 'unavailable' });
+  });
+
+  it('does not take a listing that breaks off for a whole one', async () => {
+    const cutShort = '<ListBucketResult><Name>lake</Name><IsTruncated>true</IsTruncated></ListBucketResult>';
+    s3.proxy.inject(/list-type/, reject(200, cutShort), Infinity);
+    await expect(listed(s3.open(), s3.newUrl())).rejects.toMatchObject({ kind: 'unavailable' });
   });
 
   it('aborts a multipart upload that fails', async () => {

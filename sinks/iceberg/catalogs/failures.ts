@@ -1,8 +1,12 @@
-import { TidebergError } from '../../../src/errors.js';
+import { hasKind, TidebergError } from '../../../src/errors.js';
 import { redact } from '../../../src/redaction.js';
 import { displayName, type TableId } from './catalog.js';
 
 // Users of pg_tide search for the first words of these messages.
+
+/** The names of AWS's errors for refused credentials. Their status is often 400. */
+export const AWS_DENIAL =
+  /AccessDenied|UnrecognizedClient|InvalidSignature|ExpiredToken|InvalidClientToken|CredentialsProvider/;
 
 /** A server's words, which may be a whole page and may quote what it was sent. */
 export function quoted(words: string): string {
@@ -22,6 +26,20 @@ export function catalogDenied(address: string, reason: string, remedy: string): 
 export function catalogFailed(address: string, reason: string): TidebergError {
   return new TidebergError('unavailable', `The catalog at ${address} failed: ${quoted(reason)}`, {
     remedy: "If it lasts, look at the catalog's own log.",
+  });
+}
+
+export function catalogBusy(address: string, reason: string): TidebergError {
+  return new TidebergError('unavailable', `The catalog at ${address} is busy: ${quoted(reason)}`, {
+    remedy: "Raise the catalog's rate limit, or flush_interval_ms. The pipeline resumes by itself.",
+  });
+}
+
+/** A catalog that finds nothing even when asked to create it is hiding something, and has lost nothing. */
+export function failedCreation(error: unknown): unknown {
+  if (!hasKind(error, 'not-found')) return error;
+  return new TidebergError('unavailable', error.message, {
+    remedy: "Check that the catalog's user may see and create it. Some catalogs answer a denial with 404.",
   });
 }
 

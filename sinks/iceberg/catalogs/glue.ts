@@ -16,12 +16,12 @@ import { currentSchema, type TableMetadata } from '../format/metadata.js';
 import { AwsIdentity } from './aws-identity.js';
 import { type CatalogContext, displayName, type TableId } from './catalog.js';
 import { type CatalogConfig, propertiesOf, requestTimeoutMs } from './config.js';
-import { commitConflict, notIceberg, tableNotFound } from './failures.js';
+import { commitConflict, failedCreation, notIceberg, tableNotFound } from './failures.js';
 import { explainGlueError } from './glue-errors.js';
 import { hiveType, icebergPointer, pointerParameters } from './metastore-entry.js';
 import { foldedId } from './names.js';
 import type { Pointers, Swap } from './pointer-catalog.js';
-import { type Effect, httpAddress, requestSignal, withRetries } from './requests.js';
+import { type Effect, httpAddress, PacedRequests, requestSignal } from './requests.js';
 
 type Send<T> = (options: { abortSignal: AbortSignal }) => Promise<T>;
 
@@ -29,6 +29,7 @@ type Send<T> = (options: { abortSignal: AbortSignal }) => Promise<T>;
 export class GluePointers implements Pointers {
   private readonly client: GlueClient;
   private readonly identity: AwsIdentity;
+  private readonly requests: PacedRequests;
   private readonly address: string;
   private readonly timeoutMs: number;
   private readonly account: { CatalogId: string | undefined };
@@ -45,6 +46,7 @@ export class GluePointers implements Pointers {
     this.timeoutMs = requestTimeoutMs(properties);
     this.account = { CatalogId: properties['glue.id'] };
     const { region, credentials } = this.identity;
+    this.requests = new PacedRequests(endpoint ?? `glue ${region}`, this.timeoutMs, context);
     // The SDK's own retries would hide whether a write was sent twice.
     this.client = new GlueClient({ endpoint, region, credentials, maxAttempts: 1 });
   }
@@ -73,7 +75,7 @@ export class GluePointers implements Pointers {
     if (found) return found.Database?.LocationUri;
     const create = new CreateDatabaseCommand({ ...this.account, DatabaseInput: { Name } });
     await this.call(Name, 'repeatable', (options) => this.client.send(create, options)).catch((error) => {
-      if (!hasKind(error, 'conflict')) throw error;
+      if (!hasKind(error, 'conflict')) throw failedCreation(error);
     });
     return undefined;
   }
@@ -85,12 +87,17 @@ export class GluePointers implements Pointers {
     if (swap.from && !existing) throw tableNotFound(subject);
     if (icebergPointer(existing?.Parameters) !== swap.from?.metadataLocation) throw commitConflict(subject);
     const input = { ...this.account, DatabaseName: id.namespace[0], TableInput: tableInput(swap, existing) };
-    await this.context.fence?.();
-    await this.call<unknown>(subject, 'once', (options) => {
+    const write: Send<{ $metadata: { requestId?: string } }> = (options) => {
       if (!existing) return this.client.send(new CreateTableCommand(input), options);
       // Archived versions count against a quota, and a relay commits every few seconds.
       const update = new UpdateTableCommand({ ...input, VersionId: existing.VersionId, SkipArchive: true });
       return this.client.send(update, options);
+    };
+    await this.call(subject, 'once', async (options) => {
+      // Glue's success has an empty body, so only its request id tells it from a proxy's 200.
+      if (!(await write(options)).$metadata.requestId) throw new Error('the reply has no request id');
+    }).catch((error: unknown) => {
+      throw existing ? error : failedCreation(error);
     });
   }
 
@@ -100,7 +107,11 @@ export class GluePointers implements Pointers {
 
   private async getTable(id: TableId): Promise<Table | undefined> {
     const get = new GetTableCommand({ ...this.account, DatabaseName: id.namespace[0], Name: id.name });
-    const table = (await this.find(displayName(id), (options) => this.client.send(get, options)))?.Table;
+    const table = await this.find(displayName(id), async (options) => {
+      const { Table } = await this.client.send(get, options);
+      if (!Table?.Name) throw new Error('the reply holds no table');
+      return Table;
+    });
     if (table && !icebergPointer(table.Parameters)) throw notIceberg(id);
     return table;
   }
@@ -150,7 +161,7 @@ export class GluePointers implements Pointers {
         release();
       }
     };
-    return withRetries(attempt, () => this.identity.forget(), this.context.signal);
+    return this.requests.send(subject, effect, attempt, () => this.identity.forget());
   }
 }
 

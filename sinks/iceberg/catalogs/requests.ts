@@ -1,10 +1,74 @@
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, hasKind, TidebergError } from '../../../src/errors.js';
+import { codeOf, hasKind, messageOf, TidebergError } from '../../../src/errors.js';
+import { Throttle, Throttled, type ThrottlingReply } from '../../../src/throttle.js';
+import type { CatalogContext } from './catalog.js';
+import { catalogBusy, catalogFailed, unknownOutcome } from './failures.js';
 
 /** Whether a request may be sent again when nobody knows what became of it. */
 export type Effect = 'once' | 'repeatable';
 
 const PAUSES_MS = [100, 500];
+const WARNING_INTERVAL_MS = 60_000;
+
+/** A 503 to a write. Its requirements make it safe to send again, but the first may have landed or may land yet. */
+class ThrottledInDoubt extends Throttled {}
+
+export function throttledRequest(
+  address: string,
+  reason: string,
+  reply: ThrottlingReply,
+  mayHaveLanded: boolean,
+): Throttled {
+  const failure = (reply.isUnexplained ? catalogFailed : catalogBusy)(address, reason);
+  return new (mayHaveLanded ? ThrottledInDoubt : Throttled)(failure, reply);
+}
+
+/** Requests to one catalog service, at the pace that it allows. */
+export class PacedRequests {
+  private readonly throttle: Throttle;
+  private warnedAt = -Infinity;
+
+  constructor(
+    service: string,
+    private readonly patienceMs: number,
+    private readonly context: CatalogContext,
+  ) {
+    this.throttle = Throttle.of(service);
+    // Every waiting request listens to it, and Node 20 warns of a leak from the eleventh.
+    if (context.signal) setMaxListeners(0, context.signal);
+  }
+
+  /** A write is fenced before each try, since the wait for its turn may be long. */
+  async send<T>(
+    subject: string,
+    effect: Effect,
+    attempt: () => Promise<T>,
+    renew: () => boolean,
+  ): Promise<T> {
+    const { signal } = this.context;
+    let isInDoubt = false;
+    const fenced = async () => {
+      if (effect === 'once') await this.context.fence?.();
+      return withRetries(attempt, renew, signal).catch((error: unknown) => {
+        if (error instanceof Throttled) this.warn(error);
+        isInDoubt ||= error instanceof ThrottledInDoubt;
+        throw error;
+      });
+    };
+    return this.throttle.run(fenced, this.patienceMs, signal).catch((error: unknown) => {
+      throw isInDoubt && !hasKind(error, 'unknown-outcome')
+        ? unknownOutcome(subject, messageOf(error))
+        : error;
+    });
+  }
+
+  private warn({ message }: Throttled): void {
+    if (performance.now() - this.warnedAt < WARNING_INTERVAL_MS) return;
+    this.warnedAt = performance.now();
+    this.context.log.warn(`Sending requests more slowly. ${message}`);
+  }
+}
 
 /** Rides out a blip, and a refusal that `renew` can mend. Longer outages are the pipeline's to wait for. */
 export async function withRetries<T>(

@@ -1,7 +1,7 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { CreateTableCommand, GetTableCommand, GlueClient, UpdateTableCommand } from '@aws-sdk/client-glue';
-import { beforeAll, expect, test, vi } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import type { CatalogConfig } from '../../../sinks/iceberg/catalogs/config.js';
 import { catalogConformance } from '../../catalogs/conformance.js';
 import { appending, connect, createOrders, failureOf, labels } from '../../catalogs/fixtures.js';
@@ -12,6 +12,7 @@ import { startMoto } from '../../support/moto.js';
 import { type CatalogRef, pyiceberg } from '../../support/outside/readers.js';
 import { httpFaults, proxyBefore } from './http-faults.js';
 import { createShop, expectMirrorAndOutbox } from './pipelines.js';
+import { throttling } from './throttling.js';
 
 let config: CatalogConfig;
 let reader: CatalogRef;
@@ -39,6 +40,7 @@ beforeAll(async () => {
 
 catalogConformance((context) => connect(config, context));
 httpFaults(() => ({ config, reader }), glueCall('CreateTable'), glueCall('UpdateTable'));
+describe('throttling', () => throttling(() => config, glueCall('UpdateTable')));
 
 test('PyIceberg reads a mirror and an outbox through Glue', () => expectMirrorAndOutbox(config, reader));
 
@@ -93,10 +95,29 @@ test('a table of another format is refused and not listed', async () => {
   expect(names).toEqual(['orders']);
 });
 
-test('throttling is waited out, and refused credentials name their settings', async () => {
+test.each(['', '{}', '{"Table": {}}', '<html>Sign in</html>'])(
+  'a 200 with the body "%s" proves nothing about a table or a write',
+  async (body) => {
+    const proxy = await proxyBefore(config.catalog_uri!);
+    const catalog = await connect({ ...config, catalog_uri: proxy.url });
+    const table = await createOrders(catalog);
+    proxy.inject(glueCall('UpdateTable'), () => ({ status: 200, body }));
+    expect(await failureOf(catalog.commit(appending(table, 'a')))).toMatchObject({ kind: 'unknown-outcome' });
+    proxy.inject(/./, () => ({ status: 200, body }), Infinity);
+    expect(await failureOf(catalog.load(table.id))).toMatchObject({ kind: 'unavailable' });
+  },
+);
+
+test('creating a table fails as an outage while Glue finds nothing at all', async () => {
+  const proxy = await proxyBefore(config.catalog_uri!);
+  proxy.inject(/./, () => glueError(400, 'EntityNotFoundException'), Infinity);
+  const failure = await failureOf(createOrders(await connect({ ...config, catalog_uri: proxy.url })));
+  expect(failure).toMatchObject({ kind: 'unavailable', remedy: expect.stringContaining('user') });
+});
+
+test('refused credentials name their settings', async () => {
   const proxy = await proxyBefore(config.catalog_uri!);
   const catalog = await connect({ ...config, catalog_uri: proxy.url });
-  proxy.inject(glueCall('UpdateTable'), () => glueError(400, 'ThrottlingException'), 2);
   const table = await catalog.commit(appending(await createOrders(catalog), 'a'));
 
   proxy.inject(glueCall('UpdateTable'), () => glueError(400, 'AccessDeniedException'));

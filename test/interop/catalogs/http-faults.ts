@@ -87,7 +87,7 @@ export function httpFaults(
     const table = await createOrders(catalog);
     proxy.inject(
       isCommit,
-      forwardThen((_, forward) => (proxy.inject(/./, reject(503), Infinity), forward())),
+      forwardThen((_, forward) => (proxy.inject(/./, reject(502), Infinity), forward())),
     );
     expect(await failureOf(catalog.commit(appending(table, 'once')))).toMatchObject({
       kind: 'unknown-outcome',

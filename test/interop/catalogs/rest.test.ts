@@ -15,6 +15,8 @@ import { httpFaults, proxyBefore } from './http-faults.js';
 import { createShop, expectMirrorAndOutbox } from './pipelines.js';
 import { CREDENTIAL, Issuer, requireOAuth, vendKeys } from './rest-gateway.js';
 import { restProtocol } from './rest-protocol.js';
+import { restReplies } from './rest-replies.js';
+import { throttling } from './throttling.js';
 
 let moto: Awaited<ReturnType<typeof startMoto>>;
 let config: CatalogConfig;
@@ -33,6 +35,8 @@ describe('conformance', () => {
   transactionConformance(() => connect(config));
 });
 describe('protocol', () => restProtocol(() => ({ config, storeEndpoint: moto.endpoint })));
+describe('replies', () => restReplies(() => ({ config, storeEndpoint: moto.endpoint })));
+describe('throttling', () => throttling(() => config, /^POST .*\/tables\/[^/]+$/));
 describe('faults', () =>
   httpFaults(() => ({ config, reader }), /^POST .*\/tables$/, /^POST .*\/tables\/[^/]+$/));
 

@@ -6,6 +6,7 @@ import {
   catalogFailed,
   catalogRefused,
   commitConflict,
+  failedCreation,
   notIceberg,
   quoted,
   tableNotFound,
@@ -22,6 +23,8 @@ import { asList, asStruct, asText, type Struct, struct, text, textList, textMap 
 
 const TABLES_PER_CALL = 50;
 const DENIED = /Permission denied|AccessControlException|AccessDenied|not authorized/i;
+/** The metastore also calls it an invalid operation when its own database lets it down. */
+const OWN_FAILURE = /Unable to change partition or table|not found|doesn't exist|does not exist/i;
 const CONDITIONAL = 'hive.conditional-commits';
 /** Derby and Oracle keep table parameters as CLOBs, which the metastore then tries to compare in SQL. */
 const CANNOT_COMPARE =
@@ -128,7 +131,7 @@ export class HivePointers implements Pointers {
     if (refusal.number === 1) throw commitConflict(subject, refusal.message);
     if (refusal.number === 2) throw catalogRefused(subject, refusal.message);
     throw refusal.number === 4
-      ? tableNotFound(subject, refusal.message)
+      ? failedCreation(tableNotFound(subject, refusal.message))
       : this.writeFailure(subject, refusal.message);
   }
 
@@ -171,7 +174,7 @@ export class HivePointers implements Pointers {
     if (!refusal) return;
     if (/The table has been modified/.test(refusal.message)) throw commitConflict(displayName(id));
     // InvalidOperation, Meta.
-    throw refusal.number === 1
+    throw refusal.number === 1 && !OWN_FAILURE.test(refusal.message)
       ? catalogRefused(displayName(id), refusal.message)
       : this.writeFailure(displayName(id), refusal.message);
   }
@@ -188,6 +191,7 @@ export class HivePointers implements Pointers {
     if (refusal?.number === 2) return undefined;
     if (refusal) throw this.readFailure(refusal.message);
     const table = asStruct(asStruct(result)[1]);
+    if (!table[1]) throw this.readFailure('get_table_req: the reply holds no table');
     if (!icebergPointer(parametersOf(table))) throw notIceberg(id);
     return table;
   }

@@ -16,6 +16,7 @@ export interface HttpRequest {
 
 export interface HttpReply {
   status: number;
+  headers: http.IncomingHttpHeaders;
   text: string;
 }
 
@@ -61,7 +62,7 @@ export class HttpClient {
       const bytes = await buffer(response);
       const isZipped = response.headers['content-encoding'] === 'gzip' && bytes.length > 0;
       const content = isZipped ? await promisify(gunzip)(bytes, { maxOutputLength: MAX_REPLY_BYTES }) : bytes;
-      return { status: response.statusCode!, text: content.toString() };
+      return { status: response.statusCode!, headers: response.headers, text: content.toString() };
     } catch (error) {
       throw new NoReplyError(messageOf(signal.aborted ? signal.reason : error), connected);
     } finally {

@@ -4,7 +4,7 @@ import type { Properties } from '../config.js';
 import { catalogDenied, catalogFailed, catalogNotFound } from '../failures.js';
 import { httpAddress } from '../requests.js';
 import type { HttpClient } from './http.js';
-import { readReply } from './replies.js';
+import { readReply, throttledReply } from './replies.js';
 
 const CHECK_ADDRESS = 'Check catalog_uri, and oauth2-server-uri in catalog_properties.';
 
@@ -44,13 +44,15 @@ export class BearerTokens {
       .catch((error: unknown) => {
         throw catalogNotFound(address, messageOf(error), CHECK_ADDRESS);
       });
+    const throttled = throttledReply(reply, address, 'repeatable');
+    if (throttled) throw throttled;
     const { body, reason } = readReply(reply);
     if ([400, 401, 403].includes(reply.status)) {
       const remedy =
         'Check credential (CLIENT_ID:SECRET), scope and oauth2-server-uri in catalog_properties.';
       throw catalogDenied(address, reason, remedy);
     }
-    if (reply.status >= 500 || reply.status === 429) throw catalogFailed(address, reason);
+    if (reply.status >= 500) throw catalogFailed(address, reason);
     const token = body?.access_token;
     if (typeof token !== 'string')
       throw catalogNotFound(address, `no token came (HTTP ${reply.status})`, CHECK_ADDRESS);

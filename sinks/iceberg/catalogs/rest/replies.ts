@@ -1,6 +1,8 @@
 import { TidebergError } from '../../../../src/errors.js';
+import { type Throttled, throttlingOf } from '../../../../src/throttle.js';
 import { parseJson } from '../../format/json.js';
 import {
+  AWS_DENIAL,
   catalogDenied,
   catalogFailed,
   catalogNotFound,
@@ -10,7 +12,7 @@ import {
   tableNotFound,
   unknownOutcome,
 } from '../failures.js';
-import type { Effect } from '../requests.js';
+import { type Effect, throttledRequest } from '../requests.js';
 import type { HttpReply } from './http.js';
 
 export const CHECK_ADDRESS =
@@ -19,53 +21,81 @@ export const CHECK_ADDRESS =
 const CHECK_CREDENTIALS =
   'Check token, credential or the SigV4 keys in catalog_properties, and what the catalog grants that user.';
 
+/** Catalogs word it in many ways. A missing route, warehouse or metadata file is a 404 too, and must not match. */
+const NO_SUCH_TABLE =
+  /no.?such.?(iceberg)?(tab|namespace|database)|(table|tabular|namespace|database|schema|entity).*(not.?found|not.?exist)/i;
+/** The statuses with which the protocol turns down a request for what it says. */
+const REFUSALS = [400, 405, 406, 422];
+const TOO_LARGE = 413;
+
 /** What a request was about, for its errors. */
 export interface Purpose {
   subject: string;
   effect: Effect;
 }
 
-/** The reply's JSON object, if it has one, and how to speak of it in an error. */
-export function readReply({ status, text }: HttpReply): { body?: Record<string, unknown>; reason: string } {
-  const body = objectOf(text);
-  if (status < 300) return { body, reason: `HTTP ${status} without the expected JSON` };
-  const error = body?.error as { type?: string; message?: string } | string | undefined;
-  const words =
-    typeof error === 'object'
-      ? [error?.type, error?.message]
-      : [error, body?.error_description, body?.message];
-  const said = words.filter((word) => typeof word === 'string').join(': ');
-  return { body, reason: `HTTP ${status} ${said || text.replace(/<[^>]*>/g, ' ').slice(0, 2000)}` };
+export type JsonObject = Record<string, unknown>;
+
+interface ReadReply {
+  body?: JsonObject;
+  /** The error's name, from Iceberg's error model or from AWS's. */
+  type: string;
+  message: string;
+  /** How to speak of the reply in an error. */
+  reason: string;
 }
 
-function objectOf(text: string): Record<string, unknown> | undefined {
+export function readReply({ status, headers, text }: HttpReply): ReadReply {
+  const body = objectOf(text);
+  if (status < 300)
+    return { body, type: '', message: '', reason: `HTTP ${status} without the expected JSON` };
+  const error = body?.error as JsonObject | string | null | undefined;
+  const model = typeof error === 'object' ? error : undefined;
+  const type = joined([headers['x-amzn-errortype'] ?? body?.__type, model?.type ?? model?.status]);
+  const message = joined(model ? [model.message] : [error, body?.error_description, body?.message]);
+  const said = joined([type, message]) || text.replace(/<[^>]*>/g, ' ').slice(0, 2000);
+  return { body, type, message, reason: `HTTP ${status} ${said}` };
+}
+
+const joined = (words: unknown[]) => words.filter((word) => word && typeof word === 'string').join(': ');
+
+function objectOf(text: string): JsonObject | undefined {
   try {
     const value = parseJson(text);
-    return value && typeof value === 'object' ? (value as Record<string, unknown>) : undefined;
+    return value && typeof value === 'object' ? (value as JsonObject) : undefined;
   } catch {
     return undefined;
   }
 }
 
+/** Undefined unless the reply asks for fewer requests. */
+export function throttledReply(reply: HttpReply, address: string, effect: Effect): Throttled | undefined {
+  const { type, reason } = readReply(reply);
+  const throttling = throttlingOf(reply.status, type, reply.headers['retry-after']);
+  return (
+    throttling && throttledRequest(address, reason, throttling, effect === 'once' && reply.status >= 500)
+  );
+}
+
+/** Each conclusion needs the catalog's own word. Any other reply may be a proxy's, and counts as an outage. */
 export function explainReply(reply: HttpReply, address: string, { subject, effect }: Purpose): TidebergError {
   const { status } = reply;
-  const { body, reason } = readReply(reply);
-  const isUnsure = effect === 'once' && (status >= 500 || status === 408 || status < 300);
+  const { type, message, reason } = readReply(reply);
+  const isWrite = effect === 'once';
   if (/NoSuchBucket|bucket does not exist|S3Exception|StorageException/i.test(reason) && status !== 409) {
-    return storageFailure(reason, isUnsure);
+    return storageFailure(reason, isWrite && status >= 500);
   }
-  if (isUnsure) return unknownOutcome(subject, reason);
-  if (status === 401 || status === 403 || status === 419)
+  if (status >= 500) return isWrite ? unknownOutcome(subject, reason) : catalogFailed(address, reason);
+  if (status === 401 || status === 403 || status === 419 || AWS_DENIAL.test(type))
     return catalogDenied(address, reason, CHECK_CREDENTIALS);
-  // A proxy with no backend answers 404 too, and that must not pass for a table's absence.
-  if (status === 404 && typeof body?.error === 'object') return tableNotFound(subject, reason);
+  // Without its paths, since a gateway that quotes the URL would seem to speak of a table.
+  if (status === 404 && NO_SUCH_TABLE.test(`${type} ${message.replace(/\S*\/\S*/g, '')}`))
+    return tableNotFound(subject, reason);
   // Up to Iceberg 1.10, a snapshot that was overtaken is a bad request rather than a conflict.
-  if (status === 409 || /Cannot add (a )?snapshot.*(sequence number|first-row-id)/i.test(reason)) {
+  if (isWrite && (status === 409 || /Cannot add (a )?snapshot.*(sequence number|first-row-id)/i.test(reason)))
     return commitConflict(subject, reason);
-  }
-  if (status >= 500 || status === 429 || status === 408) return catalogFailed(address, reason);
-  if (status < 400 || status === 404) return catalogNotFound(address, reason, CHECK_ADDRESS);
-  return catalogRefused(subject, reason);
+  if ((type && REFUSALS.includes(status)) || status === TOO_LARGE) return catalogRefused(subject, reason);
+  return isWrite ? unknownOutcome(subject, reason) : catalogNotFound(address, reason, CHECK_ADDRESS);
 }
 
 /** The catalog writes the metadata files, so it can be the one that the store turns away. */

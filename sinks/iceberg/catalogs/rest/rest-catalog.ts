@@ -14,11 +14,11 @@ import {
   tableKey,
 } from '../catalog.js';
 import { type CatalogConfig, flag, warehouseLocation } from '../config.js';
-import { subjectOf, tableNotFound, unknownOutcome } from '../failures.js';
+import { failedCreation, subjectOf, tableNotFound, unknownOutcome } from '../failures.js';
 import { exactId, namespaceFolder } from '../names.js';
 import { ensureNamespace, listTables } from './namespaces.js';
 import { RestSession } from './session.js';
-import { type Grant, TableAccess } from './table-access.js';
+import { type Grant, holdsTable, TableAccess } from './table-access.js';
 
 interface TableReply extends Grant {
   'metadata-location': string;
@@ -57,7 +57,7 @@ export class RestCatalog implements Catalog {
       const url = this.session.tableUrl(id);
       return this.granted(
         id,
-        await this.session.call({ url, subject: displayName(id), effect: 'repeatable' }),
+        await this.session.call({ url, subject: displayName(id), effect: 'repeatable', accepts: holdsTable }),
       );
     } catch (error) {
       if (hasKind(error, 'not-found')) return undefined;
@@ -66,8 +66,6 @@ export class RestCatalog implements Catalog {
   }
 
   async create(id: TableId, { schema, spec, sortOrder, properties }: NewTable): Promise<LoadedTable> {
-    await ensureNamespace(this.session, id.namespace);
-    await this.context.fence?.();
     const body = {
       name: id.name,
       location: this.safeLocation(id),
@@ -82,12 +80,17 @@ export class RestCatalog implements Catalog {
       },
     };
     const url = `${this.session.namespaceUrl(id.namespace)}/tables`;
-    return this.granted(id, await this.session.call({ url, body, subject: displayName(id), effect: 'once' }));
+    const call = { url, body, subject: displayName(id), accepts: holdsTable };
+    try {
+      await ensureNamespace(this.session, id.namespace);
+      return this.granted(id, await this.session.call({ ...call, effect: 'once' }));
+    } catch (error) {
+      throw failedCreation(error);
+    }
   }
 
   async commit(commit: TableCommit): Promise<LoadedTable> {
     const { id } = commit.table;
-    await this.context.fence?.();
     const call = { url: this.session.tableUrl(id), body: requestOf(commit), lent: this.accessTo(id) };
     let reply: TableReply | undefined;
     try {
@@ -95,7 +98,8 @@ export class RestCatalog implements Catalog {
     } catch (error) {
       return (await this.lookAfterFailure([commit], error))[0]!;
     }
-    return reply?.metadata ? this.tableOf(id, reply) : (await this.reload([commit]))[0]!;
+    const tables = holdsTable(reply) ? [this.tableOf(id, reply!)] : await this.reload([commit]);
+    return confirmed([commit], tables)[0]!;
   }
 
   close(): void {
@@ -105,7 +109,6 @@ export class RestCatalog implements Catalog {
 
   private async commitTogether(commits: TableCommit[]): Promise<LoadedTable[]> {
     if (commits.length < 2) return Promise.all(commits.map((commit) => this.commit(commit)));
-    await this.context.fence?.();
     const call = {
       url: this.session.url('transactions/commit'),
       body: { 'table-changes': commits.map(requestOf) },
@@ -115,7 +118,7 @@ export class RestCatalog implements Catalog {
     } catch (error) {
       return this.lookAfterFailure(commits, error);
     }
-    return this.reload(commits);
+    return confirmed(commits, await this.reload(commits));
   }
 
   /**
@@ -124,7 +127,8 @@ export class RestCatalog implements Catalog {
    */
   private async lookAfterFailure(commits: TableCommit[], error: unknown): Promise<LoadedTable[]> {
     const mayHaveLanded =
-      hasKind(error, 'conflict', 'unknown-outcome') || (commits.length > 1 && hasKind(error, 'table'));
+      hasKind(error, 'conflict', 'unknown-outcome') ||
+      (commits.length > 1 && hasKind(error, 'table', 'not-found'));
     if (!mayHaveLanded || !commits.some((commit) => addedSnapshot(commit))) throw error;
     const tables = await this.reload(commits);
     const landed = commits.filter((commit, index) =>
@@ -173,6 +177,17 @@ export class RestCatalog implements Catalog {
     this.accesses.set(tableKey(id), access);
     return access;
   }
+}
+
+/** A proxy can answer 200 too, so a success is believed only if the tables show our snapshots. */
+function confirmed(commits: TableCommit[], tables: LoadedTable[]): LoadedTable[] {
+  const isMissing = (commit: TableCommit, index: number) =>
+    addedSnapshot(commit) && !snapshotById(tables[index]!.metadata, addedSnapshot(commit));
+  if (!commits.some(isMissing)) return tables;
+  throw unknownOutcome(
+    subjectOfAll(commits),
+    'it answered with success, but the table does not show the change',
+  );
 }
 
 function requestOf({ table, requirements, updates }: TableCommit) {

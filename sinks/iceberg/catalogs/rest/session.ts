@@ -3,10 +3,17 @@ import { stringifyJson } from '../../format/json.js';
 import type { CatalogContext, TableId } from '../catalog.js';
 import { type CatalogConfig, flag, type Properties, propertiesOf, requestTimeoutMs } from '../config.js';
 import { catalogNotFound, unknownOutcome } from '../failures.js';
-import { httpAddress, withRetries } from '../requests.js';
+import { httpAddress, PacedRequests } from '../requests.js';
 import { HttpClient, type HttpRequest, type NoReplyError } from './http.js';
 import { BearerTokens } from './oauth.js';
-import { CHECK_ADDRESS, explainReply, type Purpose, readReply } from './replies.js';
+import {
+  CHECK_ADDRESS,
+  explainReply,
+  type JsonObject,
+  type Purpose,
+  readReply,
+  throttledReply,
+} from './replies.js';
 import type { RequestSigner } from './sigv4.js';
 
 export interface RestCall extends Purpose {
@@ -14,6 +21,8 @@ export interface RestCall extends Purpose {
   /** With a body, the call is a POST. */
   body?: unknown;
   headers?: Properties;
+  /** Whether a successful reply is the catalog's. Without it, any JSON object is, and so is no body after a POST. */
+  accepts?(body: JsonObject): boolean;
   /** A table's own token. It is tried first, and dropped when refused. */
   lent?: { token?: string };
 }
@@ -32,12 +41,13 @@ export class RestSession {
   properties: Properties;
   private endpoints: string[] = [];
   private readonly http: HttpClient;
+  private readonly requests: PacedRequests;
   private tokens: BearerTokens;
   private signer?: RequestSigner;
 
   private constructor(
     private readonly config: CatalogConfig,
-    private readonly context: CatalogContext,
+    context: CatalogContext,
   ) {
     this.properties = propertiesOf(config);
     const typed = config.catalog_uri ?? this.properties.uri;
@@ -47,7 +57,9 @@ export class RestSession {
       });
     }
     this.uri = httpAddress(typed, 'catalog_uri').replace(/\/v1(\/config)?$/, '');
-    this.http = new HttpClient(requestTimeoutMs(this.properties), context.signal);
+    const timeoutMs = requestTimeoutMs(this.properties);
+    this.http = new HttpClient(timeoutMs, context.signal);
+    this.requests = new PacedRequests(this.uri, timeoutMs, context);
     this.tokens = new BearerTokens(this.http, this.uri, this.properties, this.headers());
   }
 
@@ -86,11 +98,8 @@ export class RestSession {
   }
 
   call<Reply>(call: RestCall): Promise<Reply> {
-    return withRetries(
-      async () => (await this.attempt(call)) as Reply,
-      () => this.renew(call),
-      this.context.signal,
-    );
+    const attempt = async () => (await this.attempt(call)) as Reply;
+    return this.requests.send(call.subject, call.effect, attempt, () => this.renew(call));
   }
 
   close(): void {
@@ -121,9 +130,10 @@ export class RestSession {
         url,
         subject: `the warehouse ${warehouse ?? '(none given)'}`,
         effect: 'repeatable',
+        accepts: (body) => 'defaults' in body || 'overrides' in body || Object.keys(body).length === 0,
       });
     } catch (error) {
-      if (!hasKind(error, 'not-found', 'table', 'conflict')) throw error;
+      if (!hasKind(error, 'not-found', 'table')) throw error;
       const reason = error.message.slice(error.message.indexOf('HTTP '));
       throw catalogNotFound(
         this.uri,
@@ -140,8 +150,9 @@ export class RestSession {
       throw catalogNotFound(request.url.origin, error.message, CHECK_ADDRESS);
     });
     const { body } = readReply(reply);
-    if (reply.status < 300 && (body || (call.body && !reply.text))) return body;
-    throw explainReply(reply, this.uri, call);
+    const isExpected = body ? (call.accepts?.(body) ?? true) : !call.accepts && call.body && !reply.text;
+    if (reply.status < 300 && isExpected) return body;
+    throw throttledReply(reply, this.uri, call.effect) ?? explainReply(reply, this.uri, call);
   }
 
   private async authenticate({ url, body, headers, lent }: RestCall): Promise<HttpRequest> {
@@ -151,6 +162,8 @@ export class RestSession {
       url: new URL(url),
       headers: {
         accept: 'application/json',
+        // A table's state from a cache on the way would pass for its current one.
+        'cache-control': 'no-cache',
         ...(!hasStorageKeys(this.config) && { 'x-iceberg-access-delegation': DELEGATION }),
         ...(token && { authorization: `Bearer ${token}` }),
         ...this.headers(),

@@ -1,4 +1,4 @@
-import { hasKind } from '../../../../src/errors.js';
+import { hasKind, TidebergError } from '../../../../src/errors.js';
 import type { SignedRequest, UnsignedRequest } from '../../../../src/storage/hooks.js';
 import { openStore } from '../../../../src/storage/open.js';
 import type { Store } from '../../../../src/storage/store.js';
@@ -15,6 +15,10 @@ export interface Grant {
 }
 
 const TABLE = '/v1/{prefix}/namespaces/{namespace}/tables/{table}';
+
+export function holdsTable(reply: { metadata?: unknown } | undefined): boolean {
+  return !!reply?.metadata && typeof reply.metadata === 'object' && 'format-version' in reply.metadata;
+}
 
 /** One table's token and store, kept supplied with whatever the catalog lends. */
 export class TableAccess {
@@ -34,8 +38,8 @@ export class TableAccess {
     this.store = openStore(config, {
       properties: (url) =>
         this.byPrefix.find(({ prefix }) => url.startsWith(prefix))?.properties ?? this.general,
-      renew: () => this.renew(),
-      sign: (request) => this.sign(request),
+      renew: () => this.renew().catch(asStorageOutage),
+      sign: (request) => this.sign(request).catch(asStorageOutage),
       signal,
     });
   }
@@ -64,7 +68,7 @@ export class TableAccess {
       const credentials = fresh?.['storage-credentials'];
       if (credentials?.length) return this.accept({ ...this.grant, 'storage-credentials': credentials });
     }
-    this.accept(await this.session.call<Grant>({ ...purpose, url }));
+    this.accept(await this.session.call<Grant>({ ...purpose, url, accepts: holdsTable }));
   }
 
   private sign(request: UnsignedRequest): Promise<SignedRequest> {
@@ -77,6 +81,7 @@ export class TableAccess {
       ),
       subject: displayName(this.id),
       effect: 'repeatable',
+      accepts: ({ uri, headers }) => typeof uri === 'string' && !!headers,
       lent: this,
     });
   }
@@ -89,4 +94,12 @@ export class TableAccess {
     if (endpoint?.includes('://')) return endpoint;
     return `${(base ?? this.session.uri).replace(/\/+$/, '')}/${(endpoint ?? 'v1/aws/s3/sign').replace(/^\//, '')}`;
   }
+}
+
+/** These errors reach the store's callers, who would take the catalog's "not found" for a missing file. */
+function asStorageOutage(error: unknown): never {
+  if (!hasKind(error, 'not-found', 'table')) throw error;
+  throw new TidebergError('unavailable', `The catalog gave no access to storage: ${error.message}`, {
+    remedy: "Check that the catalog's user may read and write the table.",
+  });
 }
