@@ -1,10 +1,17 @@
 import type { SourceTable, Spool, StagedPiece, TableBatch } from '../../src/batch/batch.js';
 import type { Shape } from '../../src/batch/shape.js';
-import type { CommitOutcome, OpenedTable, Sink, SinkContext } from '../../src/batch/sink.js';
-import { TidebergError } from '../../src/errors.js';
+import {
+  type CommitOutcome,
+  type OpenedTable,
+  type Sink,
+  type SinkContext,
+  TableMissing,
+} from '../../src/batch/sink.js';
+import { hasKind, TidebergError } from '../../src/errors.js';
 import { tableKey, type Catalog } from './catalogs/catalog.js';
 import { destinationOf } from './catalogs/destination.js';
 import { FileCache } from './files/file-cache.js';
+import type { TableMetadata } from './format/metadata.js';
 import type { MaintenanceConfig } from './maintain/config.js';
 import { Upkeep } from './maintain/upkeep.js';
 import { checkpointOf, damageOf, isClaimed } from './table/table-marks.js';
@@ -31,22 +38,41 @@ export class IcebergSink implements Sink {
   async open(table: SourceTable): Promise<OpenedTable> {
     const known = this.handles.get(tableKey(destinationOf(this.catalog, table)));
     const handle = this.handleOf(table);
-    const metadata = (await handle.load())?.metadata;
-    const opened = { destination: handle.name, supportsDefaults: supportsDefaults(table, metadata) };
-    if (!metadata) {
-      this.requireDistinctName(handle);
-      return opened;
-    }
+    const later = await this.catalog.findLater?.(handle.id);
+    handle.catalogIsBehind = later !== undefined;
+    const metadata = (later ?? (await handle.load()))?.metadata;
+    if (!metadata) this.requireDistinctName(handle);
     try {
-      handle.requireWritable(metadata);
+      return describe(handle, metadata);
     } catch (error) {
       // A refused table must not keep the destination from the one that it belongs to.
       if (!known) this.handles.delete(tableKey(handle.id));
       throw error;
     }
-    if (isClaimed(metadata)) this.watch(handle);
-    handle.reportedDamage = damageOf(metadata, table);
-    return { ...opened, checkpoint: checkpointOf(metadata), damage: handle.reportedDamage };
+  }
+
+  async claim(table: SourceTable, { takeOver }: { takeOver: boolean }): Promise<OpenedTable> {
+    const handle = this.handleOf(table);
+    if (handle.catalogIsBehind) {
+      await this.context.fence();
+      await this.catalog.rejoin!(handle.id, { keepLater: takeOver });
+      await handle.load();
+      handle.catalogIsBehind = false;
+    }
+    const metadata = handle.loaded?.metadata;
+    const opened = describe(handle, metadata);
+    if (metadata && isClaimed(metadata)) this.watch(handle);
+    return opened;
+  }
+
+  async recreate(table: SourceTable, shape: Shape): Promise<OpenedTable> {
+    const handle = this.handleOf(table);
+    const { metadata } = await handle.ensureFor(table, shape).catch((cause: unknown) => {
+      const refused = hasKind(cause, 'not-found', 'denied', 'conflict', 'table');
+      throw refused ? new TableMissing(handle.name, { cause }) : cause;
+    });
+    if (!checkpointOf(metadata)) return describe(handle, metadata);
+    throw new TidebergError('unavailable', `The catalog did not show ${handle.name} for a moment.`);
   }
 
   async stage(table: SourceTable, shape: Shape, rows: Spool, position: string): Promise<StagedPiece> {
@@ -100,6 +126,15 @@ export class IcebergSink implements Sink {
     this.handles.set(tableKey(id), handle);
     return handle;
   }
+}
+
+function describe(handle: TableHandle, metadata: TableMetadata | undefined): OpenedTable {
+  const { source, name } = handle;
+  const opened = { destination: name, supportsDefaults: supportsDefaults(source, metadata) };
+  if (!metadata) return opened;
+  handle.requireWritable(metadata);
+  handle.reportedDamage = damageOf(metadata, source);
+  return { ...opened, checkpoint: checkpointOf(metadata), damage: handle.reportedDamage };
 }
 
 function collision(table: SourceTable, holder: TableHandle): TidebergError {

@@ -58,6 +58,14 @@ export class ObjectStorageSink implements Sink {
     };
   }
 
+  claim(table: SourceTable): Promise<OpenedTable> {
+    return this.open(table);
+  }
+
+  recreate(table: SourceTable): Promise<OpenedTable> {
+    return this.open(table);
+  }
+
   async commit(batches: TableBatch[]): Promise<CommitOutcome[]> {
     await mkdir(this.context.cacheDir, { recursive: true });
     for (const batch of batches.filter(({ spools }) => spools.some((spool) => spool.lines > 0))) {

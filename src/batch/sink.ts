@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { z } from 'zod';
 import type { SinkChecks } from '../doctor/sink-checks.js';
-import type { TidebergError } from '../errors.js';
+import { type ErrorDetails, TidebergError } from '../errors.js';
 import type { Database, Queryable } from '../postgres/database.js';
 import type { Checkpoint, SourceTable, Spool, StagedPiece, TableBatch } from './batch.js';
 import type { Engine } from './engine.js';
@@ -12,8 +12,21 @@ import type { Shape } from './shape.js';
  * `open` and `stage` with the kind `table`, and returned by `commit`, so that the other tables go on.
  */
 export interface Sink {
-  /** Reads how far a table has come. Comes before any other call for that table, and may be repeated. */
+  /**
+   * Reads the newest commit to a table, even one that a restored catalog does not know. It writes and deletes
+   * nothing, comes before any other call for that table, and may be repeated.
+   */
   open(table: SourceTable): Promise<OpenedTable>;
+  /**
+   * Takes charge of an opened table, once the source has found that this database feeds it. Commits that a restored
+   * catalog does not know are given up where that is safe, unless the database takes over from the one that made them.
+   */
+  claim(table: SourceTable, options: { takeOver: boolean }): Promise<OpenedTable>;
+  /**
+   * Proves that a table's commits are gone, by creating it if it is missing. A catalog may also say "no such table"
+   * for want of a permission. Throws `TableMissing` if there is no proof.
+   */
+  recreate(table: SourceTable, shape: Shape): Promise<OpenedTable>;
   /** Writes part of a copy without showing it. May run beside `commit` and beside itself. */
   stage(table: SourceTable, shape: Shape, rows: Spool, position: string): Promise<StagedPiece>;
   /** Removes pieces that will never be committed. */
@@ -35,6 +48,18 @@ export interface OpenedTable {
   supportsDefaults: boolean;
   /** Where the rows go, for people: `analytics.orders`. */
   destination: string;
+}
+
+/** A table that we have written does not show, and is not known to be gone. */
+export class TableMissing extends TidebergError {
+  constructor(destination: string, details: ErrorDetails = {}) {
+    const reason =
+      details.cause instanceof Error ? `, and it cannot be created: ${details.cause.message}` : '.';
+    super('table', `Namespace/Table not found: the catalog does not show ${destination}${reason}`, {
+      remedy: "Check the relay's rights in the catalog. The changes wait, and it is tried again by itself.",
+      ...details,
+    });
+  }
 }
 
 export type CommitOutcome =

@@ -3,12 +3,14 @@ import type { IcebergConfig } from '../../sinks/iceberg/config.js';
 import { icebergSink } from '../../sinks/iceberg/definition.js';
 import { maintainNow, type UpkeepReport } from '../../sinks/iceberg/maintain/maintain-now.js';
 import { unlockedTable } from '../../sinks/iceberg/maintain/unlocked-table.js';
+import { START_POSITION } from '../batch/batch.js';
 import { loadOffset } from '../control/offsets.js';
 import type { PipelineRow } from '../control/pipeline.js';
 import { messageOf, TidebergError } from '../errors.js';
 import { addressIdOf } from '../postgres/address.js';
 import { redact } from '../redaction.js';
-import { cloneError, compareOrigins, readOrigin, type Origin } from '../sources/lineage.js';
+import type { Remembered } from '../sources/lineage/judge.js';
+import { Lineage } from '../sources/lineage/lineage.js';
 import { isNamed, subjectsOf } from '../verify/subject.js';
 import type { MaintainFlags } from './maintain.js';
 import { withWorkspace, type Workspace } from './workspace.js';
@@ -36,7 +38,7 @@ export function maintainLake(names: string[], options: MaintainFlags, report: (t
           return whole || matching.length > 0 ? [table] : [];
         });
         if (tables.length === 0) continue;
-        await refuseClone(row, workspace);
+        if (!(await feedsLake(row, workspace))) continue;
 
         const config = pipeline.sinkConfig as IcebergConfig;
         const context = await workspace.sinkContext(pipeline);
@@ -73,10 +75,14 @@ function failure(error: unknown, { signal }: Workspace): Failure {
   };
 }
 
-/** A clone's built-in catalog is out of date, so upkeep would take the original's new files for orphans. */
-async function refuseClone({ name }: PipelineRow, { database }: Workspace): Promise<void> {
-  const state = (await loadOffset(database, name))?.state as { origin?: Origin } | null | undefined;
-  if (!state?.origin) return;
-  const here = await readOrigin(database, addressIdOf(await database.address()));
-  if (compareOrigins(state.origin, here) === 'cloned') throw cloneError(name);
+/**
+ * Throws for a clone, whose upkeep would delete files that the original still needs. Until a pipeline has run,
+ * nothing shows that it is not on one.
+ */
+async function feedsLake({ name }: PipelineRow, { database }: Workspace): Promise<boolean> {
+  const offset = await loadOffset(database, name);
+  const context = { pipeline: name, database, addressId: addressIdOf(await database.address()) };
+  const origin = (offset?.state as { origin?: Remembered } | null | undefined)?.origin;
+  await Lineage.establish(context, origin, { mayTakeOver: false });
+  return offset !== undefined && offset.position !== START_POSITION;
 }

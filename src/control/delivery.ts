@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { hasKind, TidebergError } from '../errors.js';
 import { type PipelineReport, readStatus } from '../observe/status.js';
 import type { Queryable } from '../postgres/database.js';
+import { valueIfAllowed } from '../postgres/optional-functions.js';
 
 const POLL_MS = 100;
 
@@ -13,9 +14,12 @@ export interface Moment {
 
 /** The insert position also covers commits that did not wait for their WAL to be written. */
 export async function presentMoment(database: Queryable, givenLsn?: string): Promise<Moment> {
+  // Only outboxes run on a server that does not tell its position.
+  const lsn =
+    givenLsn ?? (await valueIfAllowed(database, 'SELECT pg_current_wal_insert_lsn()::text AS value'));
   const { rows } = await database.query<Moment>(
-    'SELECT coalesce($1::pg_lsn, pg_current_wal_insert_lsn())::text AS lsn, pg_current_snapshot()::text AS snapshot',
-    [givenLsn],
+    'SELECT $1::pg_lsn::text AS lsn, pg_current_snapshot()::text AS snapshot',
+    [lsn ?? '0/0'],
   );
   return rows[0]!;
 }

@@ -6,10 +6,11 @@ import type { SinkDefinition } from '../batch/sink.js';
 import { deregister } from '../control/instances.js';
 import { migrate } from '../control/migrate.js';
 import type { PipelineObserver } from '../control/reporter.js';
-import { TidebergError } from '../errors.js';
+import { messageOf, TidebergError } from '../errors.js';
 import { Alarm, settlesWithin } from '../alarm.js';
 import { Host, type HostOptions } from './host.js';
 import { OnceRun, type PipelineOutcome } from './once.js';
+import { parkSlots } from './park-slots.js';
 import { classify } from './retry-policy.js';
 import { Supervisor } from './supervisor.js';
 
@@ -147,6 +148,9 @@ export class Relay {
           await this.alarm.sleep(hurried ? HURRIED_STEP_MS : Math.min(STEP_MS, this.takeoverMs / 10));
       } while (!supervisor.isDone);
       await deregister(database, this.id);
+      await parkSlots(database).catch((error: unknown) =>
+        this.log.debug(`The slots are left as they are: ${messageOf(error)}`),
+      );
     } catch (error) {
       const abandoned = supervisor?.abandon(error);
       this.supervisor = undefined;

@@ -13,8 +13,13 @@ export async function unusedLocation(store: Store, parent: string, name: string)
   return plain;
 }
 
+/** The number that a metadata file's name begins with, or -1. */
+export function versionOf(metadataLocation: string): number {
+  return Number(/^(\d+)-/.exec(fileNameOf(metadataLocation))?.[1] ?? -1);
+}
+
 export function nextMetadataLocation(metadata: TableMetadata, previous: string | undefined): string {
-  const version = Number(/^(\d+)-/.exec(fileNameOf(previous ?? ''))?.[1] ?? -1) + 1;
+  const version = versionOf(previous ?? '') + 1;
   return `${metadataFolder(metadata)}/${String(version).padStart(5, '0')}-${randomUUID()}${SUFFIX}`;
 }
 
@@ -23,6 +28,13 @@ export function writeVersionHint(store: Store, metadataLocation: string): Promis
   const name = fileNameOf(metadataLocation);
   const folder = metadataLocation.slice(0, -name.length);
   return store.write(`${folder}version-hint.text`, Buffer.from(name.slice(0, -SUFFIX.length)));
+}
+
+/** The metadata file that the hint beside this one names. */
+export async function readVersionHint(store: Store, metadataLocation: string): Promise<string> {
+  const folder = metadataLocation.slice(0, -fileNameOf(metadataLocation).length);
+  const stem = (await store.read(`${folder}version-hint.text`)).toString().trim();
+  return `${folder}${fileNameOf(stem)}${SUFFIX}`;
 }
 
 /** The files that a commit pushed off the table's log, unless the table says to keep them. */

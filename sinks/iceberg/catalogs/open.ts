@@ -1,5 +1,6 @@
 import { TidebergError } from '../../../src/errors.js';
 import { openStore } from '../../../src/storage/open.js';
+import { BuiltInCatalog } from './built-in-catalog.js';
 import type { Catalog, CatalogContext } from './catalog.js';
 import { type CatalogConfig, propertiesOf, warehouseLocation } from './config.js';
 import { PointerCatalog, type Pointers } from './pointer-catalog.js';
@@ -17,6 +18,8 @@ export async function openCatalog(config: CatalogConfig, context: CatalogContext
   const warehouse = warehouseLocation(config);
   const pointers = await openPointers(config, context);
   const store = openStore(config, { properties: () => properties, signal: context.signal });
+  if (pointers instanceof PostgresPointers)
+    return new BuiltInCatalog(pointers, store, warehouse, context.log);
   return new PointerCatalog(pointers, store, warehouse, context.log);
 }
 

@@ -52,10 +52,10 @@ export class PointerCatalog implements Catalog {
   private readonly latest = new Map<string, LoadedTable>();
 
   constructor(
-    private readonly pointers: Pointers,
-    private readonly store: Store,
+    protected readonly pointers: Pointers,
+    protected readonly store: Store,
     private readonly warehouse: string | undefined,
-    private readonly log: Logger,
+    protected readonly log: Logger,
   ) {
     if (pointers.swapAll) this.commitAll = async (commits) => this.publish(commits.map((c) => this.plan(c)));
   }

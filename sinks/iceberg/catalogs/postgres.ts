@@ -67,6 +67,18 @@ export class PostgresPointers implements Pointers {
     }
   }
 
+  /** Moves a pointer to a state that another copy of this catalog has committed. */
+  async replace(id: TableId, metadataLocation: string): Promise<void> {
+    await this.context.database.transaction(async (transaction) => {
+      await this.context.fence?.(transaction);
+      await transaction.query(
+        `UPDATE tide.iceberg_tables SET metadata_location = $4, previous_metadata_location = metadata_location
+         WHERE ${NAMED}`,
+        [...keyOf(id), metadataLocation],
+      );
+    });
+  }
+
   close(): void {}
 }
 

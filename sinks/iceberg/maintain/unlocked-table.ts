@@ -16,6 +16,11 @@ export async function unlockedTable(
 ): Promise<MaintainedTable | undefined> {
   const id = destinationOf(catalog, source);
   const name = displayName(id);
+  if (await catalog.findLater?.(id)) {
+    throw new TidebergError('table', `The warehouse holds a later state of ${name} than the catalog.`, {
+      remedy: 'This database was restored or cloned. Run the relay first: it tells what is to be done.',
+    });
+  }
   const first = await catalog.load(id);
   if (!first || !isClaimed(first.metadata)) return undefined;
   let seen = first;

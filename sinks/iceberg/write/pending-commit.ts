@@ -5,7 +5,7 @@
  */
 import { randomUUID } from 'node:crypto';
 import type { TableBatch } from '../../../src/batch/batch.js';
-import type { CommitOutcome } from '../../../src/batch/sink.js';
+import { type CommitOutcome, TableMissing } from '../../../src/batch/sink.js';
 import { hasKind, TidebergError } from '../../../src/errors.js';
 import type { LoadedTable, TableCommit } from '../catalogs/catalog.js';
 import type { FileWithDeletes } from '../files/deletes.js';
@@ -26,7 +26,6 @@ import {
   ownerMarks,
 } from '../table/table-marks.js';
 import { writeBatchFiles, type BatchFiles } from './batch-files.js';
-import { batchContent, encodingOf } from './content/content.js';
 import { needsCopy } from './schema/schema-draft.js';
 import type { TableHandle } from './table-handle.js';
 
@@ -108,8 +107,7 @@ export class PendingCommit {
   }
 
   async fail(error: TidebergError): Promise<void> {
-    const details = { remedy: error.remedy, cause: error.cause, table: this.batch.table.id };
-    this.outcome = { committed: false, error: new TidebergError(error.kind, error.message, details) };
+    this.outcome = { committed: false, error: Object.assign(error, { table: this.batch.table.id }) };
     await this.abandon();
   }
 
@@ -150,19 +148,8 @@ export class PendingCommit {
   private async create(): Promise<LoadedTable> {
     const { handle, batch } = this;
     const { table, expected, copy } = batch;
-    if (copy ? copy.pieces.length > 0 : expected !== undefined) {
-      throw needsCopy(`The Iceberg table ${handle.name} was dropped`);
-    }
-    if (table.kind === 'table') {
-      const shape = encodingOf(table).shape(copy?.shape ?? batch.shape);
-      return handle.ensure(table, { shape, columnTypes: table.settings.column_types });
-    }
-    const { engine, signal } = handle.context;
-    const bare = { ...batch, spools: [] };
-    return handle.ensure(
-      table,
-      await engine.run((duck) => batchContent(handle.context, duck, bare), { signal }),
-    );
+    if (expected !== undefined) throw new TableMissing(handle.name);
+    return handle.ensureFor(table, copy?.shape ?? batch.shape);
   }
 
   private async dropManifests(): Promise<void> {

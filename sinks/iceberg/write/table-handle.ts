@@ -1,4 +1,5 @@
-import type { SourceTable } from '../../../src/batch/batch.js';
+import { type SourceTable, START_POSITION } from '../../../src/batch/batch.js';
+import type { Shape } from '../../../src/batch/shape.js';
 import type { SinkContext } from '../../../src/batch/sink.js';
 import { asTableFault, hasKind, TidebergError } from '../../../src/errors.js';
 import { displayName, type Catalog, type LoadedTable, type TableId } from '../catalogs/catalog.js';
@@ -6,7 +7,7 @@ import type { FileCache } from '../files/file-cache.js';
 import type { TableMetadata } from '../format/metadata.js';
 import type { MaintainedTable } from '../maintain/maintained-table.js';
 import { damageOf, isClaimed, ownerMarks, requireWritable } from '../table/table-marks.js';
-import type { Content } from './content/content.js';
+import { batchContent, type Content, encodingOf } from './content/content.js';
 import { TableIndexes } from './rows/index-folder.js';
 import { EMPTY_DRAFT, evolveDraft } from './schema/schema-draft.js';
 import { newTableOf } from './schema/table-plan.js';
@@ -21,6 +22,8 @@ export class TableHandle {
   readonly inDoubt = new Set<string>();
   /** The damage that the source has been told of. */
   reportedDamage: string | undefined;
+  /** The warehouse holds a later state than the catalog, which was restored or cloned with its database. */
+  catalogIsBehind = false;
   private seen: LoadedTable | undefined;
   private sightings = 0;
   private creating: Promise<LoadedTable> | undefined;
@@ -66,6 +69,20 @@ export class TableHandle {
       (await (this.creating ??= this.create(table, content).finally(() => (this.creating = undefined))));
     this.requireWritable(loaded.metadata, table);
     return loaded;
+  }
+
+  /** As `ensure`, for the source's own shape. */
+  async ensureFor(table: SourceTable, shape: Shape): Promise<LoadedTable> {
+    if (table.kind === 'table') {
+      const columnTypes = table.settings.column_types;
+      return this.ensure(table, { shape: encodingOf(table).shape(shape), columnTypes });
+    }
+    const { engine, signal } = this.context;
+    const empty = { table, shape, spools: [], expected: undefined, checkpoint: { position: START_POSITION } };
+    return this.ensure(
+      table,
+      await engine.run((duck) => batchContent(this.context, duck, empty), { signal }),
+    );
   }
 
   /** Waits for the lock, and returns the function that releases it. */

@@ -1,4 +1,5 @@
-import type { Origin } from '../lineage.js';
+import type { Remembered } from '../lineage/judge.js';
+import type { Origin } from '../lineage/origin.js';
 
 /** Which messages of an outbox are in the lake. Survives JSON. */
 export interface Cursor {
@@ -23,12 +24,13 @@ export interface Place {
 /** The state of a sink's checkpoint. */
 export interface LakeState {
   origin: Origin;
+  writtenAt?: number;
   cursor: Cursor;
 }
 
 /** The state of the offset. `tide.delivered_snapshot` reads `origin` and `cursor.snapshot`. */
 export interface OffsetState {
-  origin: Origin;
+  origin: Remembered;
   cursor?: Cursor;
   /** Saved before each commit to the sink. */
   next?: Place;

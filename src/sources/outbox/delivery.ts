@@ -64,7 +64,7 @@ export class Delivery {
     }
     this.place = { position: step.spool ? step.position : this.place.position, cursor: step.cursor };
     await database.transaction(async (transaction) => {
-      await offsets.save(offsetOf(this.start.origin, this.place), transaction);
+      await offsets.save(offsetOf(this.start.lineage, this.place), transaction);
       await deleteDeliveredLetters(transaction, this.scope, step.cursor.snapshot);
     });
   }
@@ -73,8 +73,8 @@ export class Delivery {
     const { sink, offsets, report, log } = this.context;
     const began = performance.now();
     report.oldestUndelivered(step.oldest);
-    await offsets.save(offsetOf(this.start.origin, this.place, step));
-    const state: LakeState = { origin: this.start.origin, cursor: step.cursor };
+    await offsets.save(offsetOf(this.start.lineage, this.place, step));
+    const state: LakeState = { ...this.start.lineage.stamp(), cursor: step.cursor };
     const rejected = new Set<string>();
     const [outcome] = await sink.commit([
       {
@@ -108,7 +108,7 @@ export class Delivery {
       await client.query('BEGIN');
       await storeDeadLetters(client, this.scope, step, rejections);
       // Saved again for its fence: a relay that lost the pipeline must not file what another has delivered.
-      await offsets.save(offsetOf(this.start.origin, this.place, step), client);
+      await offsets.save(offsetOf(this.start.lineage, this.place, step), client);
       await client.query('COMMIT');
     }, signal);
     log.warn(

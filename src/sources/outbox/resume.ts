@@ -3,62 +3,65 @@
 // covers. A database that knows the position therefore holds those transactions, whatever it was restored from.
 // In every other case the retained messages are read again, and the sink takes those that it lacks.
 
-import { START_POSITION, type SourceTable } from '../../batch/batch.js';
+import { OUTBOX_SHAPE, START_POSITION, type SourceTable } from '../../batch/batch.js';
 import type { OpenedTable } from '../../batch/sink.js';
 import type { Queryable } from '../../postgres/database.js';
-import { cloneError, compareOrigins, readOrigin, sameDatabase, type Origin } from '../lineage.js';
+import { sameDatabase, sameTimeline } from '../lineage/judge.js';
+import { Lineage } from '../lineage/lineage.js';
+import type { Origin } from '../lineage/origin.js';
 import type { Offset, SourceContext } from '../source.js';
 import { highestOf, type Cursor, type LakeState, type OffsetState, type Place } from './cursor.js';
 import { deleteDeliveredLetters, restampRetries } from './dead-letters.js';
 import { NO_TRANSACTIONS } from './snapshot.js';
 
 export interface Resumption extends Place {
-  origin: Origin;
+  lineage: Lineage;
   opened: OpenedTable;
   /** A step that may have reached the sink in part. */
   interrupted?: Place;
   warning?: string;
 }
 
-export function offsetOf(origin: Origin, { position, cursor }: Place, next?: Place): Offset {
+export function offsetOf(lineage: Lineage, { position, cursor }: Place, next?: Place): Offset {
   const state: OffsetState = {
-    origin,
+    origin: lineage.remembered,
     cursor,
     next: next && { position: next.position, cursor: next.cursor },
   };
   return { position, committedOffset: BigInt(cursor.highestId), state };
 }
 
-export async function resume(table: SourceTable, context: SourceContext): Promise<Resumption> {
+export async function resume(
+  table: SourceTable,
+  flushIntervalMs: number,
+  context: SourceContext,
+): Promise<Resumption> {
   const { pipeline, database, offsets } = context;
-  const origin = await readOrigin(database, context.addressId);
   const resyncs = context.resyncs.pending().map(({ id }) => id);
   const asked = resyncs.length > 0;
-  const stored = (await offsets.load()) ?? (await saveStart(origin, context));
+  const loaded = await offsets.load();
+  const lineage = await Lineage.establish(context, (loaded?.state as OffsetState | undefined)?.origin);
+  const origin = lineage.here;
+  const stored = loaded ?? (await saveStart(origin, context));
   const state = stored.state as OffsetState;
-  const cloned = compareOrigins(state.origin, origin) === 'cloned';
-  if (cloned && !asked) throw cloneError(pipeline);
+  const cursorAt = (position: string) =>
+    [{ ...stored, cursor: state.cursor }, state.next].find((place) => place?.position === position)?.cursor;
 
-  const opened = await context.sink.open(table);
+  let opened = await openAsFeeder(table, lineage, cursorAt, flushIntervalMs, context);
+  if (!opened.checkpoint && stored.position !== START_POSITION)
+    opened = await context.sink.recreate(table, OUTBOX_SHAPE);
   const position = opened.checkpoint?.position ?? START_POSITION;
   const lake = lakeStateOf(opened);
-  let known = [{ ...stored, cursor: state.cursor }, state.next].find(
-    (place) => place?.position === position,
-  )?.cursor;
-  if (!known && lake) {
-    // The lake went on without this database: it is either restored in place, or a copy beside its original.
-    const overtaken = state.cursor !== undefined && lake.origin.addressId !== origin.addressId;
-    if (!asked && (overtaken || compareOrigins(lake.origin, origin) === 'cloned')) throw cloneError(pipeline);
-    if (!state.cursor && (await stillHolds(database, lake, table, origin))) known = lake.cursor;
-  }
+  let known = cursorAt(position);
+  if (!state.cursor && lake && (await stillHolds(database, lake, table, origin))) known = lake.cursor;
   if (known) await deleteDeliveredLetters(database, { pipeline, outbox: table.name }, known.snapshot);
-  if (opened.damage || (asked && !cloned)) known = undefined;
+  if (opened.damage || (asked && !lineage.takesOver)) known = undefined;
 
   const written = position !== START_POSITION;
   const highestId = written
     ? highestOf(lake?.cursor.highestId, state.cursor?.highestId, state.next?.cursor.highestId)
     : '0';
-  const resumption: Resumption = { origin, opened, position, cursor: startOver(table, highestId) };
+  const resumption: Resumption = { lineage, opened, position, cursor: startOver(table, highestId) };
   if (known && sameDatabase(state.origin, origin)) {
     resumption.cursor = known;
     if (position === stored.position) resumption.interrupted = state.next;
@@ -75,9 +78,26 @@ export async function resume(table: SourceTable, context: SourceContext): Promis
       await restampRetries(client, pipeline);
     }, context.signal);
   }
-  await offsets.save(offsetOf(origin, resumption, resumption.interrupted));
+  await offsets.save(offsetOf(lineage, resumption, resumption.interrupted));
   if (asked) await context.resyncs.complete(resyncs);
   return resumption;
+}
+
+/** Throws, having written nothing, if another database feeds the table. */
+async function openAsFeeder(
+  table: SourceTable,
+  lineage: Lineage,
+  cursorAt: (position: string) => Cursor | undefined,
+  flushIntervalMs: number,
+  { sink, signal }: SourceContext,
+): Promise<OpenedTable> {
+  const read = async () => {
+    const opened = await sink.open(table);
+    const lake = lakeStateOf(opened);
+    return lake && !cursorAt(opened.checkpoint!.position) ? [lake] : [];
+  };
+  await lineage.admit(await read(), { readAgain: read, flushIntervalMs, signal });
+  return sink.claim(table, { takeOver: lineage.takesOver });
 }
 
 /** A sink that keeps no position of its own reads it from the offset, so there must be one before it opens. */
@@ -108,7 +128,7 @@ function startOver(table: SourceTable, highestId: string): Cursor {
  */
 async function stillHolds(database: Queryable, lake: LakeState, table: SourceTable, origin: Origin) {
   const { outbox, snapshot, takenAt } = lake.cursor;
-  if (outbox !== table.name || compareOrigins(lake.origin, origin) !== 'same') return false;
+  if (outbox !== table.name || !sameTimeline(lake.origin, origin)) return false;
   const { rowCount } = await database.query(
     `SELECT FROM pg_current_snapshot() now
      WHERE pg_snapshot_xmax($2) <= pg_snapshot_xmax(now)

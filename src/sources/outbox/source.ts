@@ -42,7 +42,7 @@ async function begin(
   context: SourceContext,
 ): Promise<Delivery> {
   const { pipeline, database, report } = context;
-  const start = await resume(table, context);
+  const start = await resume(table, settings.flushIntervalMs, context);
   if (start.warning) context.log.warn(start.warning);
   const scope = { pipeline, outbox: table.name, hasDeadLetters: await hasDeadLetters(database, pipeline) };
   const delivery = new Delivery(table, scope, start, settings.maxRowBytes, context);

@@ -6,11 +6,19 @@ import type { CopyLedger } from './copy/ledger.js';
 import { formatLsn, type Lsn, parseLsn } from './lsn.js';
 import type { Progress } from './progress.js';
 import { shapeOf } from './shapes/layout.js';
+import type { Transaction } from './stream/pgoutput.js';
 import type { TableChanges } from './stream/table-changes.js';
 import type { Phase } from './tables/phase.js';
 import { notText, rowTooLong } from './tables/bad-rows.js';
 import { finishSpools } from './tables/spools.js';
-import { contentDigest, encodeState, settingsDigest, type TableState } from './tables/table-state.js';
+import {
+  contentDigest,
+  encodeState,
+  lastTransactionIn,
+  markOfTransaction,
+  settingsDigest,
+  type TableState,
+} from './tables/table-state.js';
 import type { TrackedTable } from './tables/tracked-table.js';
 
 export interface FlushContext {
@@ -25,6 +33,7 @@ interface Sealed {
   table: TrackedTable;
   phase: Phase;
   changes: TableChanges;
+  lastTransaction?: Transaction;
   job?: CopyJob;
 }
 
@@ -43,7 +52,8 @@ export class Flush {
       const { phase } = table;
       const job = phase.name === 'copying' ? phase.job : undefined;
       const due = job ? job.readyAt !== undefined && position >= job.readyAt : table.flowing;
-      return due ? [{ table, phase, job, changes: table.takeChanges() }] : [];
+      const { lastTransaction } = table;
+      return due ? [{ table, phase, job, lastTransaction, changes: table.takeChanges() }] : [];
     });
   }
 
@@ -59,7 +69,10 @@ export class Flush {
           job.plan.offered = true;
           await ledger.savePlan(table.id, job);
         }
-        await progress.intend(this.position);
+        await progress.offer(
+          this.position,
+          prepared.map(({ table: { source, oid } }) => ({ schema: source.schema, name: source.name, oid })),
+        );
         const started = performance.now();
         const outcomes = await context.sink.commit(prepared.map(({ batch }) => batch));
         const seconds = (performance.now() - started) / 1000;
@@ -75,17 +88,18 @@ export class Flush {
   }
 
   private prepare(sealed: Sealed): Prepared | undefined {
-    const { table, changes, job } = sealed;
+    const { table, changes, job, lastTransaction } = sealed;
     const { checkpoint, state: committed } = table.lake!;
     const { settings } = table.source;
     const layout = table.layout!;
     const earlier = table.earlier.filter(({ until }) => parseLsn(until) > this.position);
     if (!job) {
       // A table that is ahead of the stream must not have its position moved back.
-      if (this.position <= parseLsn(checkpoint!.position)) return undefined;
+      if (this.position <= table.inLakeBefore) return undefined;
       const sameSchema =
         committed!.layout === layout || isDeepStrictEqual(shapeOf(committed!.layout), shapeOf(layout));
-      if (changes.isEmpty && sameSchema && committed!.settingsDigest === settingsDigest(settings)) {
+      const sameSettings = committed!.settingsDigest === settingsDigest(settings);
+      if (changes.isEmpty && sameSchema && sameSettings && !table.carried) {
         table.earlier = earlier;
         return undefined;
       }
@@ -110,6 +124,8 @@ export class Flush {
       version: 1,
       generation: this.shared.progress.generation,
       addressId: this.shared.context.addressId,
+      ...this.shared.progress.lineage.stamp(),
+      lastTransaction: lastTransaction ? markOfTransaction(lastTransaction) : lastTransactionIn(table.lake!),
       contentDigest: contentDigest(settings),
       settingsDigest: settingsDigest(settings),
       layout,

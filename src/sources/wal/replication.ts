@@ -1,6 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Alarm } from '../../alarm.js';
 import type { SourceContext } from '../source.js';
 import { Copier } from './copy/copier.js';
+import { PgSnapshot } from './copy/pg-snapshot.js';
 import { Crowd } from './crowd.js';
 import { Flush, type FlushContext } from './flush.js';
 import { earlier, later, type Lsn } from './lsn.js';
@@ -134,10 +136,12 @@ export class Replication {
     const { parts } = this;
     const { router } = parts.link;
     let flush: Flush | undefined;
+    let xids: number[] = [];
     router.betweenTransactions(() => {
       flush = new Flush(router.position, parts.tables.all, parts);
       this.context.report.oldestUndelivered(router.backlog?.oldestCommit);
       router.backlog = undefined;
+      xids = router.xids.splice(0);
       this.flushWanted = false;
       if (this.awaited !== undefined && router.position >= this.awaited) this.awaited = undefined;
       this.alarm.ring();
@@ -147,8 +151,26 @@ export class Replication {
     this.resumeReading = undefined;
     for (;;) {
       await this.alarm.sleep(LONGEST_SLEEP_MS);
-      if (flush) return flush;
+      if (flush) break;
       this.throwIfFailed();
+    }
+    await this.untilVisible(xids);
+    return flush;
+  }
+
+  /**
+   * Postgres decodes a commit once it is on disk, but shows it to queries only when a synchronous standby has it
+   * too. Until then, a read of the system catalogs would miss the DDL under which the changes were made.
+   */
+  private async untilVisible(xids: number[]): Promise<void> {
+    for (
+      let unseen = xids, pauseMs = 1;
+      unseen.length > 0;
+      pauseMs = Math.min(2 * pauseMs, LONGEST_SLEEP_MS)
+    ) {
+      const snapshot = await PgSnapshot.current(this.context.database);
+      unseen = unseen.filter((xid) => !snapshot.sees(xid));
+      if (unseen.length > 0) await sleep(pauseMs, undefined, { signal: this.context.signal });
     }
   }
 

@@ -16,6 +16,15 @@ export interface SlotState {
   flushed: Lsn;
 }
 
+/**
+ * Where `parkSlots` leaves a slot, given the end of the WAL: one byte short, which is inside the last record. Records
+ * end on multiples of eight, so a slot that somebody has recreated or advanced to the present is never there.
+ */
+export const parkingPlace = (endOfWal: Lsn): Lsn => endOfWal - 1n;
+
+export const isParked = (slot: Pick<SlotState, 'lost' | 'confirmed'>): boolean =>
+  !slot.lost && slot.confirmed % 8n === 7n;
+
 const RELEASE_PATIENCE_MS = 300;
 const RELEASE_LIMIT_MS = 10_000;
 

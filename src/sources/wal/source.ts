@@ -6,8 +6,10 @@ import { ensurePublications } from './publication.js';
 import { Replication } from './replication.js';
 import { readServer, requireLogicalDecoding, type Server } from './server.js';
 import type { WalSettings } from './settings.js';
-import { Slot } from './slot.js';
+import { publicationsOf } from './shapes/plan.js';
+import { isParked, Slot } from './slot.js';
 import { Feed } from './stream/feed.js';
+import { findTransactions } from './stream/find-transactions.js';
 import { Link } from './stream/link.js';
 import { Router } from './stream/router.js';
 import { Survey } from './tables/survey.js';
@@ -37,6 +39,10 @@ export const runWalSource: Source<WalSettings> = async (settings, context) => {
       throw error;
     }
 
+    await tables.lookUpLastTransactions((marks) =>
+      findTransactions(marks, { slot: slot.name, publications: publicationsOf(settings) }, context),
+    );
+
     const link = new Link(new Router(progress.position, tables.subscribers), progress.position);
     const feed = new Feed(link, slot, settings, server, context);
     const { maxRowBytes } = settings;
@@ -58,9 +64,15 @@ async function ensureUnbrokenSlot(
   // Decoding fails on changes from before its publication existed, so that comes first.
   const publications = await ensurePublications(context.database, settings, server);
   const state = await slot.claim(() => context.fence(), context.signal);
+  const { parked, upgraded, discontinuity } = progress.since;
+  if (upgraded && !state.lost) return progress.carryOverUpgrade(state.confirmed, publications);
+  if (parked && !upgraded && isParked(state) && publications === progress.publications)
+    return progress.save(state.confirmed);
   const cause =
-    progress.discontinuity ??
-    slot.findGap(state, progress.position) ??
+    discontinuity ??
+    (upgraded
+      ? 'Postgres was upgraded without the replication slot'
+      : slot.findGap(state, progress.position)) ??
     (publications === progress.publications ? undefined : 'the publication was dropped or replaced');
   if (!cause) return;
   if (progress.tables.length > 0)

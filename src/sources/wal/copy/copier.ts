@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TrackedTable } from '../tables/tracked-table.js';
+import { PgSnapshot } from './pg-snapshot.js';
 import { CopyRound, type RoundContext } from './round.js';
 import { readWriters, sameWriter } from './writers.js';
 
@@ -46,7 +47,7 @@ export class Copier {
   async forgetVisible(): Promise<void> {
     const waiting = this.tables().filter(({ phase }) => phase.name === 'waiting' && phase.unseen.size > 0);
     if (waiting.length === 0) return;
-    const { snapshot } = await readWriters(this.round.context.database, []);
+    const snapshot = await PgSnapshot.current(this.round.context.database);
     for (const table of waiting) table.forgetSeen(snapshot);
   }
 

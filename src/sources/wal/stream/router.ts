@@ -29,6 +29,8 @@ export interface Backlog {
 export class Router implements PgoutputHandler {
   backlog: Backlog | undefined;
   messages = 0;
+  /** The ids of the transactions that have been routed since this was last emptied. */
+  xids: number[] = [];
   private readonly relations = new Map<number, Relation>();
   private transaction: OpenTransaction | undefined;
   private repeated = false;
@@ -72,6 +74,7 @@ export class Router implements PgoutputHandler {
     if (this.transaction) throw malformed('a transaction begins inside another');
     this.transaction = { xid, commitLsn, commitTime, ordinal: 0, changeLsn: this.changeLsn };
     this.repeated = commitLsn < this.position;
+    if (!this.repeated) this.xids.push(xid);
   }
 
   commit(end: Lsn): void {

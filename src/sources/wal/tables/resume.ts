@@ -1,16 +1,18 @@
 import { isDeepStrictEqual } from 'node:util';
-import { TidebergError } from '../../../errors.js';
 import type { CopyJob } from '../copy/job.js';
 import { parseLsn } from '../lsn.js';
 import type { Progress } from '../progress.js';
-import { contentDigest, settingsDigest } from './table-state.js';
+import { afterUpgrade, sameCatalogRows } from '../shapes/catalog-rows.js';
+import { standingOf } from './standing.js';
+import { contentDigest, settingsDigest, type TransactionMark } from './table-state.js';
 import type { TrackedTable } from './tracked-table.js';
 
 interface ResumeFacts {
   progress: Progress;
-  addressId: string;
   /** Changes that came after the stored position have not been passed over yet. */
   streamAtStart: boolean;
+  /** Those last transactions of commits without a record that the slot has shown. */
+  foundInSlot: TransactionMark[];
   /** A copy that an earlier run left. */
   job: CopyJob | undefined;
 }
@@ -25,27 +27,25 @@ export function resume(table: TrackedTable, facts: ResumeFacts): void {
     return;
   }
   if (!checkpoint) return table.copy(undefined);
-  if (!state) return table.fallOutOfStep('its checkpoint cannot be read');
-
-  const position = parseLsn(checkpoint.position);
-  const foreign =
-    state.addressId !== facts.addressId && !progress.couldHaveWritten(state.generation, position);
-  if (foreign && !table.consented) {
-    const message = `${table.lake!.destination} was last written from a database at another address, perhaps a clone.`;
-    const remedy = `Stop the other relay. If this database is the one to follow: ${table.resyncStatement}`;
-    return table.stop(new TidebergError('table', message, { remedy }), Infinity);
-  }
+  if (!state) return table.lakeChanged('its checkpoint cannot be read');
 
   table.layout = state.layout;
   if (state.contentDigest !== contentDigest(table.source.settings)) return table.copy('its settings changed');
-  const gap =
-    damage ??
-    progress.findGap(table.source, state.generation, position) ??
-    (facts.streamAtStart ? undefined : (table.gap ?? 'it was out of the pipeline for a time'));
-  if (gap) return table.fallOutOfStep(gap);
+  if (damage) return table.lakeChanged(damage);
+  const current = table.plan?.layout;
+  const standing = standingOf({ position: checkpoint.position, state }, progress.placeOf(table.source), {
+    transaction: facts.foundInSlot.some((found) => isDeepStrictEqual(found, state.lastTransaction)),
+    layout: !current || sameCatalogRows(state.layout, current),
+  });
+  if (standing.is === 'set-back') return table.lakeChanged(standing.reason);
+  if (standing.is === 'missing-changes') return table.fallOutOfStep(standing.reason);
+  if (!facts.streamAtStart) return table.fallOutOfStep(table.gap ?? 'it was out of the pipeline for a time');
   if (table.consented) return table.copy('a resync was asked for');
-  table.earlier = state.earlier;
-  table.stream();
+
+  const { carried } = standing;
+  if (carried?.upgraded) table.layout = current ? afterUpgrade(state.layout, current) : state.layout;
+  else table.earlier = state.earlier;
+  table.stream(carried);
 }
 
 function canResume(table: TrackedTable, job: CopyJob, { progress, streamAtStart }: ResumeFacts): boolean {

@@ -5,14 +5,16 @@ import type { Lsn } from '../lsn.js';
 import { applyEdits, markOf, publicationEdits } from '../publication.js';
 import type { Server } from '../server.js';
 import type { WalSettings } from '../settings.js';
-import { describe, type Observation } from '../shapes/describe.js';
+import { describe, type Observation, type TableDescription } from '../shapes/describe.js';
 import type { Layout } from '../shapes/layout.js';
-import { describeRequest, type Plan, Planner } from '../shapes/plan.js';
+import { describeRequest, insertsPublication, type Plan, Planner } from '../shapes/plan.js';
 import { type KnownTable, type SelectedTable, selectTables } from '../shapes/selection.js';
 
 export interface SurveyedTable extends SelectedTable {
   /** Absent if the table is missing. */
   plan?: Plan | TidebergError;
+  /** The publication in which a log stays while it cannot be replicated, so that its changes are not lost. */
+  keptIn?: string;
 }
 
 /** A lock that we could not get is waited for this seldom, since other work queues behind the wait. */
@@ -26,7 +28,7 @@ export class Survey {
 
   constructor(
     private readonly database: Database,
-    private readonly settings: WalSettings,
+    readonly settings: WalSettings,
     readonly server: Server,
   ) {}
 
@@ -59,17 +61,17 @@ export class Survey {
       table,
       description,
       plan: description && planner.plan(table, description, previousLayout(table.id)),
+      keptIn: description && table.settings.mode !== 'mirror' ? this.harmlessIn(description) : undefined,
     }));
   }
 
   /** Returns undefined if the publications were right already, and else the tables that cannot be put in. */
   async publish(tables: SurveyedTable[]): Promise<Map<number, TidebergError> | undefined> {
     if (this.settings.userPublication) return undefined;
-    const wanted = tables.flatMap(({ plan, description }) =>
-      plan && !(plan instanceof TidebergError)
-        ? [{ publication: plan.publication, table: description! }]
-        : [],
-    );
+    const wanted = tables.flatMap(({ plan, description, keptIn }) => {
+      const publication = plan instanceof TidebergError ? keptIn : plan?.publication;
+      return publication ? [{ publication, table: description! }] : [];
+    });
     const edits = publicationEdits(this.observation!.description.publications, wanted);
     if (edits.length === 0) return undefined;
     const patient = performance.now() >= this.patientAt;
@@ -86,5 +88,18 @@ export class Survey {
       isDeepStrictEqual(table, seen.get(table.oid)),
     );
     return new Set(same.map((table) => table.oid));
+  }
+
+  /** A publication that holds the table and does not make Postgres refuse its updates, or that is not ours to edit. */
+  private harmlessIn(table: TableDescription): string | undefined {
+    const { settings } = this;
+    const hasVirtual = table.columns.some((column) => column.generated === 'v');
+    const identified = table.members.every(
+      (member) => member.kind === 'p' || (member.fullIdentity ? !hasVirtual : member.identityColumns),
+    );
+    return table.memberships.find(
+      ({ publication }) =>
+        identified || settings.userPublication || publication === insertsPublication(settings),
+    )?.publication;
   }
 }

@@ -1,22 +1,20 @@
-import { hasKind, TidebergError } from '../../../errors.js';
-import { inParallel } from '../../../parallel.js';
+import { TidebergError } from '../../../errors.js';
 import type { Queryable } from '../../../postgres/database.js';
 import type { SourceContext } from '../../source.js';
 import type { CopyJob } from '../copy/job.js';
 import type { CopyLedger } from '../copy/ledger.js';
 import { later, type Lsn } from '../lsn.js';
 import type { Progress } from '../progress.js';
-import { missingTable, type Plan } from '../shapes/plan.js';
+import { missingTable } from '../shapes/plan.js';
 import type { KnownTable, SelectedTable } from '../shapes/selection.js';
 import type { Subscriber } from '../stream/router.js';
 import { matches, parseTablePattern } from '../table-names.js';
 import { followDdl } from './follow-ddl.js';
+import { LakeOpener } from './lake-opener.js';
 import { resume } from './resume.js';
 import type { Survey, SurveyedTable } from './survey.js';
-import { decodeState } from './table-state.js';
+import type { TransactionMark } from './table-state.js';
 import { type TableContext, TrackedTable } from './tracked-table.js';
-
-const OPENED_AT_ONCE = 8;
 
 /** The pipeline's tables, kept in line with the source's catalogs and with requests for a resync. */
 export class TableSet {
@@ -25,6 +23,8 @@ export class TableSet {
   private readonly byId = new Map<string, TrackedTable>();
   private readonly abandoned: { table: TrackedTable; job: CopyJob }[] = [];
   private readonly shared: TableContext;
+  private readonly opener: LakeOpener;
+  private foundInSlot: TransactionMark[] = [];
   private leftJobs = new Map<string, CopyJob>();
   private planned: { description: object; tables: SurveyedTable[] } | undefined;
   private streamAtStart = true;
@@ -38,6 +38,7 @@ export class TableSet {
     private readonly ledger: CopyLedger,
     failures: Map<string, number>,
   ) {
+    this.opener = new LakeOpener(context, progress, survey.settings.flushIntervalMs);
     this.shared = {
       context,
       server: survey.server,
@@ -51,11 +52,21 @@ export class TableSet {
     return [...this.byId.values()];
   }
 
-  /** Finds the tables and reads their checkpoints. It changes nothing, so it can precede the slot. */
+  /** Finds the tables and reads their checkpoints. It changes no rows, so it can precede the slot. */
   async discover(): Promise<void> {
     this.track(await this.survey.look(this.known()));
     await this.openNew();
     if (this.streamAtStart) for (const table of this.all) table.report();
+  }
+
+  /** After a failover, learns from the slot which of the commits without a record this database can answer for. */
+  async lookUpLastTransactions(
+    find: (marks: TransactionMark[]) => Promise<TransactionMark[]>,
+  ): Promise<void> {
+    const marks = this.opener
+      .withoutRecord(this.all.filter((table) => table.wasWritten))
+      .flatMap(({ lastTransaction }) => lastTransaction ?? []);
+    if (marks.length > 0) this.foundInSlot = await find(marks);
   }
 
   /** Must follow the reading of any change that is to be committed, or DDL before it could go unseen. */
@@ -80,7 +91,10 @@ export class TableSet {
     this.noteResyncs();
     for (const surveyed of this.plans()) {
       const refusal = surveyed.description && unpublishable?.get(surveyed.description.oid);
-      await this.reconcile(this.byId.get(surveyed.table.id)!, refusal ?? surveyed.plan);
+      await this.reconcile(this.byId.get(surveyed.table.id)!, {
+        ...surveyed,
+        plan: refusal ?? surveyed.plan,
+      });
     }
     this.streamAtStart = false;
     await this.discardAbandoned();
@@ -152,7 +166,7 @@ export class TableSet {
     }
     for (const { table, description } of selection) {
       const tracked = this.byId.get(table.id);
-      const remembered = tracked ?? this.progress.tables.find((known) => matches(known, table));
+      const remembered = tracked ?? this.progress.remembered(table);
       const oid = description?.oid ?? remembered?.oid ?? 0;
       if (tracked) tracked.oid = oid;
       else this.byId.set(table.id, new TrackedTable(table, oid, this.shared));
@@ -164,18 +178,9 @@ export class TableSet {
 
   private async openNew(): Promise<void> {
     const unopened = this.all.filter((table) => table.phase.name === 'new' && !table.lake);
-    await inParallel(unopened, OPENED_AT_ONCE, async (table) => {
-      try {
-        const opened = await this.context.sink.open(table.source);
-        const state = decodeState(opened.checkpoint?.state);
-        table.lake = { ...opened, state };
-        table.resyncs = [...new Set([...table.resyncs, ...(state?.resyncs ?? [])])];
-      } catch (error) {
-        if (!hasKind(error, 'table')) throw error;
-        table.fail(error);
-      }
-    });
-    if (unopened.length > 0) this.planned = undefined;
+    if (unopened.length === 0) return;
+    await this.opener.open(unopened);
+    this.planned = undefined;
   }
 
   private plans(): SurveyedTable[] {
@@ -203,23 +208,29 @@ export class TableSet {
     table.lake = undefined;
   }
 
-  private async reconcile(table: TrackedTable, plan: Plan | TidebergError | undefined): Promise<void> {
+  private async reconcile(table: TrackedTable, { plan, keptIn }: SurveyedTable): Promise<void> {
     const previous = { plan: table.plan, phase: table.phase };
     table.plan = plan instanceof TidebergError ? undefined : plan;
-    if (plan instanceof TidebergError) return table.stop(plan, 'when-fit');
+    if (plan instanceof TidebergError) return table.stopUntilFit(plan, keptIn !== undefined);
 
     const { phase } = table;
+    if (phase.name === 'stopped' && table.waitsInSlot) {
+      // Only a new start of the stream can bring it the changes that wait in the slot.
+      if (phase.retry === 'when-fit') table.enter({ ...phase, retry: 0 });
+      return;
+    }
     const returned = phase.name === 'dropped' || (phase.name === 'stopped' && phase.retry === 'when-fit');
     if (plan && returned) {
       this.reopen(table);
       await this.openNew();
     }
+    if (table.phase.name === 'new' && table.lake) await this.opener.proveIfMissing(table);
     if (table.phase.name === 'new' && table.lake) {
       const job = this.leftJobs.get(table.id);
-      if (plan || this.mayHaveChangesLeft(table)) {
+      if (plan || table.wasWritten) {
         resume(table, {
           progress: this.progress,
-          addressId: this.context.addressId,
+          foundInSlot: this.foundInSlot,
           streamAtStart: this.streamAtStart,
           job,
         });
@@ -239,16 +250,12 @@ export class TableSet {
     }
   }
 
-  private mayHaveChangesLeft(table: TrackedTable): boolean {
-    return this.progress.tables.some((known) => matches(known, table.source) && known.position !== undefined);
-  }
-
   private markGone(table: TrackedTable): void {
     if (table.phase.name === 'streaming') {
       table.goneAt ??= this.survey.lsn;
     } else if (table.oid === 0 && !table.lake?.checkpoint) {
       table.stop(missingTable(table.id), 'when-fit');
-    } else if (table.phase.name !== 'dropped') {
+    } else if (table.phase.name !== 'dropped' && !table.waitsInSlot) {
       table.gap = 'the table was replaced';
       table.enter({ name: 'dropped' });
     }

@@ -1,13 +1,22 @@
 import { createHash } from 'node:crypto';
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
+import type { Checkpoint } from '../../../batch/batch.js';
 import type { TableSettings } from '../../../batch/table-settings.js';
+import type { Origin } from '../../lineage/origin.js';
+import { formatLsn, parseLsn } from '../lsn.js';
 import type { Layout } from '../shapes/layout.js';
+import type { Transaction } from '../stream/pgoutput.js';
 
 /** What a table's checkpoint holds beside its position. */
 export interface TableState {
   version: 1;
   generation: string;
   addressId: string;
+  /** Absent in format version 1, like the next two. */
+  origin?: Origin;
+  writtenAt?: number;
+  /** The last transaction that changed the table. A database that has it has all that the lake holds. */
+  lastTransaction?: TransactionMark;
   /** Of the settings that decide what the rows look like. */
   contentDigest: string;
   settingsDigest: string;
@@ -16,6 +25,24 @@ export interface TableState {
   earlier: { layout: Layout; until: string }[];
   /** The resync requests that the rows already answer. */
   resyncs: string[];
+}
+
+/** Tells a transaction from one that got the same LSN on another timeline. */
+export interface TransactionMark {
+  commitLsn: string;
+  xid: number;
+  commitTime: string;
+}
+
+export function markOfTransaction({ commitLsn, xid, commitTime }: Transaction): TransactionMark {
+  return { commitLsn: formatLsn(commitLsn), xid, commitTime: String(commitTime) };
+}
+
+/** Format version 1 kept none. Its changes then count as one transaction that ends at the position. */
+export function lastTransactionIn(lake: { checkpoint?: Checkpoint; state?: TableState }) {
+  const { checkpoint, state } = lake;
+  if (!checkpoint || state?.origin) return state?.lastTransaction;
+  return markOfTransaction({ commitLsn: parseLsn(checkpoint.position) - 1n, xid: 0, commitTime: 0n });
 }
 
 /** Compressed, because every commit rewrites it with the table's metadata. */

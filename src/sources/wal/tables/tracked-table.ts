@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
-import type { OpenedTable } from '../../../batch/sink.js';
+import { type OpenedTable, TableMissing } from '../../../batch/sink.js';
 import { hasKind, TidebergError } from '../../../errors.js';
 import type { SourceContext } from '../../source.js';
 import { CopyJob } from '../copy/job.js';
 import type { PgSnapshot } from '../copy/pg-snapshot.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
-import type { Progress, RememberedTable } from '../progress.js';
+import type { Progress } from '../progress.js';
 import type { Server } from '../server.js';
 import type { Layout } from '../shapes/layout.js';
 import type { Plan } from '../shapes/plan.js';
@@ -14,6 +14,7 @@ import type { Transaction } from '../stream/pgoutput.js';
 import type { Subscriber } from '../stream/router.js';
 import { TableChanges } from '../stream/table-changes.js';
 import { type Phase, statusOf } from './phase.js';
+import type { Carried, RememberedTable } from './standing.js';
 import { settingsDigest, type TableState } from './table-state.js';
 
 export interface TableContext {
@@ -28,6 +29,8 @@ export interface TableContext {
 
 const FIRST_RETRY_MS = 2000;
 const LONGEST_RETRY_MS = 300_000;
+/** About a quarter of an hour. After that, a new copy costs less than the WAL that is kept to avoid it. */
+const TRIES_FOR_A_MISSING_MIRROR = 10;
 
 /** One table's place in the pipeline: which changes it takes, and where the slot must wait for it. */
 export class TrackedTable implements Subscriber {
@@ -49,7 +52,12 @@ export class TrackedTable implements Subscriber {
   gap: string | undefined;
   notes: string[] = [];
   changes: TableChanges;
-  private inLakeBefore: Lsn = 0n;
+  /** The lake has the changes of every transaction that committed before this. */
+  inLakeBefore: Lsn = 0n;
+  /** Present until a commit has given the table a position in this server's WAL. */
+  carried: Carried | undefined;
+  /** The last transaction of this run that changed the table. */
+  lastTransaction: Transaction | undefined;
   private reported = '';
 
   constructor(
@@ -72,7 +80,13 @@ export class TrackedTable implements Subscriber {
 
   /** As far as is known, the lake and the stream add up to the table. */
   get inStep(): boolean {
-    return this.flowing || (this.phase.name === 'new' && this.rememberedPosition() !== undefined);
+    return this.flowing || (this.phase.name === 'new' && this.wasWritten);
+  }
+
+  /** The offset row says that the lake has, or may have, a commit that the stream goes on from. */
+  get wasWritten(): boolean {
+    const remembered = this.shared.progress.remembered(this.source);
+    return (remembered?.position ?? remembered?.offered) !== undefined;
   }
 
   get needsCopying(): boolean {
@@ -94,8 +108,15 @@ export class TrackedTable implements Subscriber {
     return phase.name === 'stopped' ? phase.hold : undefined;
   }
 
-  changesFor({ xid, commitLsn }: Transaction): TableChanges | undefined {
+  /** It has stopped, and its changes are kept for it. */
+  get waitsInSlot(): boolean {
+    return this.phase.name === 'stopped' && this.phase.hold !== undefined;
+  }
+
+  changesFor(transaction: Transaction): TableChanges | undefined {
     const { phase } = this;
+    const { xid, commitLsn } = transaction;
+    this.lastTransaction = transaction;
     if (phase.name === 'streaming') return commitLsn >= this.inLakeBefore ? this.changes : undefined;
     if (phase.name === 'copying') return phase.job.snapshot.sees(xid) ? undefined : this.changes;
     if (phase.name === 'waiting') phase.unseen.add(xid);
@@ -117,8 +138,9 @@ export class TrackedTable implements Subscriber {
   }
 
   /** Goes on from the checkpoint in the lake. Changes that are spooled already are kept. */
-  stream(): void {
-    this.inLakeBefore = parseLsn(this.lake!.checkpoint!.position);
+  stream(carried?: Carried): void {
+    this.carried = carried;
+    this.inLakeBefore = parseLsn(carried?.resumeAt ?? this.lake!.checkpoint!.position);
     this.consented = false;
     this.gap = undefined;
     this.phase = { name: 'streaming' };
@@ -163,24 +185,37 @@ export class TrackedTable implements Subscriber {
     return job;
   }
 
-  /** The lake and the stream no longer add up to the table. A mirror mends that by itself; a log cannot. */
+  /** Changes are gone from the stream. A mirror mends that by itself; a log cannot. */
   fallOutOfStep(reason: string): void {
     this.gap = reason;
-    if (!this.isLog || this.consented || !this.lake?.checkpoint) return this.copy(reason);
-    const message = `Changes to ${this.id} may be missing from the lake: ${reason}.`;
-    const remedy = `To accept the gap and go on from a fresh copy: ${this.resyncStatement}`;
-    this.stop(new TidebergError('table', message, { remedy }), Infinity);
+    if (this.mayBeCopied) this.copy(reason);
+    else this.stop(this.gapError(reason), Infinity);
+  }
+
+  /** The lake no longer holds what we wrote. That may be undone or misreported, so a log keeps its changes. */
+  lakeChanged(reason: string): void {
+    if (this.mayBeCopied || !this.inStep) this.fallOutOfStep(reason);
+    else this.fail(this.gapError(reason));
   }
 
   /** For a fault that another try may not meet. */
   fail(error: TidebergError): void {
     const { failures, progress } = this.shared;
     const count = (failures.get(this.id) ?? 0) + 1;
+    if (hasKind(error, 'needs-copy') && (count <= 2 || !this.mayBeCopied)) {
+      if (this.mayBeCopied) failures.set(this.id, count);
+      return this.lakeChanged(error.message.replace(/\.$/, ''));
+    }
     failures.set(this.id, count);
-    if (hasKind(error, 'needs-copy') && count <= 2)
-      return this.fallOutOfStep(error.message.replace(/\.$/, ''));
     const retry = performance.now() + Math.min(LONGEST_RETRY_MS, FIRST_RETRY_MS * 2 ** (count - 1));
-    this.stop(error, retry, this.isLog && this.inStep ? progress.position : undefined);
+    const waitsForLake = error instanceof TableMissing && count <= TRIES_FOR_A_MISSING_MIRROR;
+    this.stop(error, retry, this.inStep && (this.isLog || waitsForLake) ? progress.position : undefined);
+  }
+
+  /** The table cannot be replicated as it stands. While it is published, a log's changes wait in the slot. */
+  stopUntilFit(error: TidebergError, published: boolean): void {
+    const holds = this.isLog && published && (this.inStep || this.waitsInSlot);
+    this.stop(error, 'when-fit', holds ? this.shared.progress.position : undefined);
   }
 
   stop(error: TidebergError, retry: number | 'when-fit', hold?: Lsn): void {
@@ -210,9 +245,9 @@ export class TrackedTable implements Subscriber {
   remembered(): RememberedTable {
     const { phase, source, oid, gap } = this;
     const known = { schema: source.schema, name: source.name, oid };
-    if (phase.name === 'streaming') return { ...known, position: this.lake!.checkpoint!.position };
-    if (phase.name === 'stopped' && phase.hold !== undefined)
-      return { ...known, position: this.rememberedPosition() };
+    if (phase.name === 'streaming')
+      return { ...known, position: this.lake!.checkpoint!.position, carried: this.carried };
+    if (this.waitsInSlot) return { ...this.shared.progress.remembered(source), ...known };
     return { ...known, gap };
   }
 
@@ -229,10 +264,14 @@ export class TrackedTable implements Subscriber {
     report.table(this.id, status);
   }
 
-  private rememberedPosition(): string | undefined {
-    const { schema, name } = this.source;
-    return this.shared.progress.tables.find((table) => table.schema === schema && table.name === name)
-      ?.position;
+  private get mayBeCopied(): boolean {
+    return !this.isLog || this.consented || !this.lake?.checkpoint;
+  }
+
+  private gapError(reason: string): TidebergError {
+    return new TidebergError('table', `Changes to ${this.id} may be missing from the lake: ${reason}.`, {
+      remedy: `To accept the gap and go on from a fresh copy: ${this.resyncStatement}`,
+    });
   }
 
   private noChanges(): TableChanges {

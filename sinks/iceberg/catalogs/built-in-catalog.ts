@@ -1,0 +1,61 @@
+import type { Logger } from 'pino';
+import { hasKind } from '../../../src/errors.js';
+import type { Store } from '../../../src/storage/store.js';
+import { parseMetadata } from '../format/metadata-json.js';
+import { currentSnapshot } from '../format/metadata.js';
+import { displayName, type LoadedTable, type TableId } from './catalog.js';
+import { readVersionHint, versionOf, writeVersionHint } from './metadata-files.js';
+import { PointerCatalog } from './pointer-catalog.js';
+import type { PostgresPointers } from './postgres.js';
+
+/**
+ * The catalog inside the source database. A restore sets its pointers back and a clone doubles them, while the
+ * warehouse stays as it is. The version hint in each table's folder is the witness of that.
+ */
+export class BuiltInCatalog extends PointerCatalog {
+  constructor(
+    protected override readonly pointers: PostgresPointers,
+    store: Store,
+    warehouse: string | undefined,
+    log: Logger,
+  ) {
+    super(pointers, store, warehouse, log);
+  }
+
+  async findLater(id: TableId): Promise<LoadedTable | undefined> {
+    const pointer = await this.pointers.read(id);
+    const hinted = pointer && (await unlessMissing(readVersionHint(this.store, pointer)));
+    if (!pointer || !hinted || hinted === pointer || versionOf(hinted) < versionOf(pointer)) return undefined;
+    // A commit of our own may have come between the two reads.
+    if ((await this.pointers.read(id)) !== pointer) return this.findLater(id);
+    const content = await unlessMissing(this.store.read(hinted));
+    return content && { id, metadata: parseMetadata(content), metadataLocation: hinted, store: this.store };
+  }
+
+  async rejoin(id: TableId, { keepLater }: { keepLater: boolean }): Promise<void> {
+    const later = await this.findLater(id);
+    if (!later) return;
+    const own = keepLater ? undefined : await unlessMissing(this.load(id));
+    const fields = { destination: displayName(id) };
+    if (own && isWholeIn(own, later)) {
+      this.log.warn(fields, 'The catalog has gone back with its database, and so does the table');
+      await writeVersionHint(this.store, own.metadataLocation);
+    } else {
+      this.log.warn(fields, 'The catalog is behind the warehouse, and takes up its newest state');
+      await this.pointers.replace(id, later.metadataLocation);
+    }
+  }
+}
+
+/** A snapshot's files are deleted only after it has expired. */
+function isWholeIn(own: LoadedTable, later: LoadedTable): boolean {
+  const current = currentSnapshot(own.metadata)?.['snapshot-id'];
+  return current === undefined || later.metadata.snapshots.some((each) => each['snapshot-id'] === current);
+}
+
+function unlessMissing<T>(reading: Promise<T>): Promise<T | undefined> {
+  return reading.catch((error: unknown) => {
+    if (hasKind(error, 'not-found')) return undefined;
+    throw error;
+  });
+}

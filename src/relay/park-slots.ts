@@ -1,0 +1,86 @@
+// `pg_upgrade` carries a slot over only if it has passed every commit in its database. The relay's own last writes
+// come after all that it confirms, so the last relay to leave moves each slot past them, if no change is waiting.
+
+import pg, { type Client } from 'pg';
+import { lockKey } from '../control/lease.js';
+import type { Database, Queryable } from '../postgres/database.js';
+import { formatLsn, type Lsn, parseLsn } from '../sources/wal/lsn.js';
+import { isParked, parkingPlace } from '../sources/wal/slot.js';
+import { pgoutputOptions } from '../sources/wal/stream/link.js';
+
+/** Decoding more than this would hold up the exit, and a server that is about to be upgraded is quiet. */
+const MOST_DECODED_BYTES = 32 * 1024 * 1024;
+const LONGEST_PARKING_MS = 2000;
+
+interface IdleSlot {
+  pipeline: string;
+  slot: string;
+  publications: string[];
+  confirmed: string;
+  position: string;
+  parked: boolean;
+}
+
+export async function parkSlots(database: Database): Promise<void> {
+  if ((await idleSlots(database)).length === 0) return;
+  await database.session(async (client) => {
+    await client.query(`SET statement_timeout = ${LONGEST_PARKING_MS}`);
+    // With a pipeline's lock, no relay can start between the look at its slot and the move.
+    const { rows } = await client.query<{ name: string }>(
+      `SELECT name FROM tide.relay_outbox_config WHERE outbox IS NULL AND pg_try_advisory_lock(${lockKey('name')})`,
+    );
+    const locked = new Set(rows.map(({ name }) => name));
+    const caughtUp: IdleSlot[] = [];
+    for (const slot of (await idleSlots(client)).filter(({ pipeline }) => locked.has(pipeline))) {
+      const confirmed = parseLsn(slot.confirmed);
+      const unbroken = confirmed <= parseLsn(slot.position) || (slot.parked && isParked({ confirmed }));
+      if (unbroken && !(await holdsChanges(client, slot, await endOfWal(client)))) caughtUp.push(slot);
+    }
+    await client.query(
+      `UPDATE tide.tide_consumer_offsets SET state = state || '{"parked": true}' WHERE group_name = ANY ($1)`,
+      [caughtUp.map(({ pipeline }) => pipeline)],
+    );
+    const end = await endOfWal(client);
+    for (const slot of caughtUp) {
+      if (await holdsChanges(client, slot, end)) continue;
+      await client.query('SELECT pg_replication_slot_advance($1, $2)', [
+        slot.slot,
+        formatLsn(parkingPlace(end)),
+      ]);
+    }
+    await client.query('SELECT pg_advisory_unlock_all()');
+  }, AbortSignal.timeout(LONGEST_PARKING_MS));
+}
+
+/** None while another relay runs, as its heartbeats would come after the slots again. */
+async function idleSlots(database: Queryable): Promise<IdleSlot[]> {
+  const { rows } = await database.query<IdleSlot>(
+    `SELECT c.name AS pipeline, s.slot_name AS slot, s.confirmed_flush_lsn::text AS confirmed, o.position,
+            o.state ? 'parked' AS parked, p.names AS publications
+     FROM tide.relay_outbox_config c
+     JOIN tide.tide_consumer_offsets o ON o.group_name = c.name AND o.state -> 'origin' @> tide.database_identity()
+     JOIN pg_replication_slots s ON s.slot_name = tide.slot_name(c.id) AND NOT s.active
+     CROSS JOIN string_to_array(o.state ->> 'publications', ',') AS stored (oids)
+     CROSS JOIN LATERAL (SELECT array_agg(pubname::text) FROM pg_publication WHERE oid::text = ANY (oids)) p (names)
+     WHERE cardinality(p.names) = cardinality(oids) AND tide.current_wal_lsn() - s.restart_lsn < ${MOST_DECODED_BYTES}
+       AND NOT EXISTS (SELECT FROM tide.relay_instances i JOIN pg_stat_activity a ON a.pid = i.backend_pid
+                       WHERE i.expires_at > now())`,
+  );
+  return rows;
+}
+
+async function endOfWal(client: Client): Promise<Lsn> {
+  const { rows } = await client.query<{ lsn: string }>('SELECT pg_current_wal_flush_lsn()::text AS lsn');
+  return parseLsn(rows[0]!.lsn);
+}
+
+/** Before Postgres 15, a transaction that changed no published table still gives its begin and commit. */
+async function holdsChanges(client: Client, { slot, publications }: IdleSlot, end: Lsn): Promise<boolean> {
+  const options = pgoutputOptions(publications).flat().map(pg.escapeLiteral).join(', ');
+  const { rowCount } = await client.query(
+    `SELECT FROM pg_logical_slot_peek_binary_changes($1, $2, NULL, ${options})
+     WHERE chr(get_byte(data, 0)) NOT IN ('B', 'C', 'O') LIMIT 1`,
+    [slot, formatLsn(end)],
+  );
+  return rowCount === 1;
+}

@@ -1,0 +1,31 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Layout } from './layout.js';
+
+/** Whether the two were read from the same rows of the system catalogs, so that no DDL lies between them. */
+export function sameCatalogRows(a: Layout, b: Layout): boolean {
+  const rowsOf = ({ oid, columns, highestAttnum, keyConstraint, members, membership }: Layout) => [
+    [oid, highestAttnum, keyConstraint, members, membership],
+    columns.map(({ id, version, textForm }) => [id, version, textForm]),
+  ];
+  return isDeepStrictEqual(rowsOf(a), rowsOf(b));
+}
+
+/**
+ * `pg_upgrade` keeps a table's oid, columns and files, but writes the catalog rows anew. This gives a stored layout
+ * the new rows' versions and oids, and leaves every real difference to be found as DDL.
+ */
+export function afterUpgrade(stored: Layout, now: Layout): Layout {
+  const members = new Map(now.members.map((member) => [member.oid, member]));
+  const rewritten = stored.members.some(({ oid, filenode }) => members.get(oid)?.filenode !== filenode);
+  const versions = new Map(rewritten ? [] : now.columns.map(({ id, version }) => [id, version]));
+  return {
+    ...stored,
+    columns: stored.columns.map((column) => ({
+      ...column,
+      version: versions.get(column.id) ?? column.version,
+    })),
+    members: stored.members.map((member) => ({ ...member, joined: members.get(member.oid)?.joined ?? '' })),
+    membership: now.membership || stored.membership,
+    ...(now.keyConstraint !== undefined && { keyConstraint: now.keyConstraint }),
+  };
+}

@@ -1,0 +1,27 @@
+import type { SourceContext } from '../../source.js';
+import { later, parseLsn } from '../lsn.js';
+import { markOfTransaction, type TransactionMark } from '../tables/table-state.js';
+import { peek, type Stretch } from './peek.js';
+import { PeekRows } from './peek-rows.js';
+import { decodeMessage, type PgoutputHandler } from './pgoutput.js';
+
+/** The transactions that the slot holds at the LSNs of these. It reads that far, and leaves the slot where it is. */
+export async function findTransactions(
+  wanted: TransactionMark[],
+  from: Pick<Stretch, 'slot' | 'publications'>,
+  { database, signal }: SourceContext,
+): Promise<TransactionMark[]> {
+  const positions = new Set(wanted.map(({ commitLsn }) => parseLsn(commitLsn)));
+  const found: TransactionMark[] = [];
+  const ignore = () => {};
+  const handler: PgoutputHandler = {
+    begin: (transaction) => {
+      if (positions.has(transaction.commitLsn)) found.push(markOfTransaction(transaction));
+    },
+    ...{ commit: ignore, relation: ignore, change: ignore, truncate: ignore },
+  };
+  const rows = new PeekRows((buffer, start, end) => decodeMessage(buffer, start, end, handler));
+  const end = [...positions].reduce(later) + 1n;
+  await database.session((client) => peek(client, { ...from, end }, (chunk) => rows.push(chunk)), signal);
+  return found;
+}
