@@ -1,4 +1,5 @@
 import { TidebergError } from '../../errors.js';
+import { RESERVED_WORDS } from './keywords.js';
 
 /** Without a name it stands for every table; without a schema, for the search path or every schema. */
 export interface TablePattern {
@@ -6,7 +7,9 @@ export interface TablePattern {
   name?: string;
 }
 
-const PART = String.raw`\s*("(?:[^"]|"")+"|[^\s."*]+|\*)\s*`;
+/** Postgres takes any other white space, such as a no-break space, as part of a name. */
+const SPACE = String.raw` \t\n\r\f\v`;
+const PART = `[${SPACE}]*("(?:[^"]|"")+"|[^${SPACE}."*]+|\\*)[${SPACE}]*`;
 const PATTERN = new RegExp(`^(?:${PART}\\.)?${PART}$`);
 const LONGEST_IDENTIFIER_BYTES = 63;
 
@@ -23,28 +26,44 @@ export function parseTablePattern(text: string): TablePattern {
 
 function identifierOf(part: string | undefined): string | undefined {
   if (part === undefined || part === '*') return undefined;
-  // Postgres folds only ASCII letters, and cuts long names at a whole character.
-  const whole = part.startsWith('"')
+  // Postgres folds only ASCII letters.
+  return part.startsWith('"')
     ? part.slice(1, -1).replaceAll('""', '"')
     : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
-  const { read } = new TextEncoder().encodeInto(whole, new Uint8Array(LONGEST_IDENTIFIER_BYTES));
-  return whole.slice(0, read);
+}
+
+/** A name as a UTF-8 database stores it: cut at a whole character. */
+export function truncated(name: string): string {
+  const { read } = new TextEncoder().encodeInto(name, new Uint8Array(LONGEST_IDENTIFIER_BYTES));
+  return name.slice(0, read);
 }
 
 export const quoteIdentifier = (name: string): string => `"${name.replaceAll('"', '""')}"`;
 
-/** Quotes only where reading it back needs that. Safe after a dot in SQL, where keywords are plain names. */
-export const spellIdentifier = (name: string): string =>
-  /^[a-z_][a-z0-9_]*$/.test(name) ? name : quoteIdentifier(name);
+const spellName = (name: string) => (/^[a-z_][a-z0-9_]*$/.test(name) ? name : quoteIdentifier(name));
 
-/** For people and for `parseTablePattern`. */
-export const spellTable = (schema: string, name: string): string =>
-  `${spellIdentifier(schema)}.${spellIdentifier(name)}`;
+/** For a statement that people read and run. Quotes only where SQL needs that. */
+export const spellIdentifier = (name: string): string =>
+  RESERVED_WORDS.has(name) ? quoteIdentifier(name) : spellName(name);
+
+/** For people and for `parseTablePattern`. It is stored as a table's id, so it must never change. */
+export const spellTable = (schema: string, name: string): string => `${spellName(schema)}.${spellName(name)}`;
+
+/** For a statement that people read and run. After a dot, a keyword is a plain name. */
+export const spellTableInSql = (table: { schema: string; name: string }): string =>
+  `${spellIdentifier(table.schema)}.${spellName(table.name)}`;
 
 /** For SQL. */
 export const quoteTable = (table: { schema: string; name: string }): string =>
   `${quoteIdentifier(table.schema)}.${quoteIdentifier(table.name)}`;
 
 export function matches(pattern: TablePattern, table: { schema?: string; name: string }): boolean {
-  return (pattern.schema ?? table.schema) === table.schema && (pattern.name ?? table.name) === table.name;
+  return isStoredAs(pattern.schema, table.schema) && isStoredAs(pattern.name, table.name);
+}
+
+/** Postgres cuts a long name in the database's encoding, where a character may take fewer bytes than in UTF-8. */
+function isStoredAs(typed: string | undefined, stored: string | undefined): boolean {
+  if (typed === undefined || typed === stored) return true;
+  if (stored === undefined || !typed.startsWith(stored)) return false;
+  return stored === truncated(typed) || stored.length === LONGEST_IDENTIFIER_BYTES;
 }

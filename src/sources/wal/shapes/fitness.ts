@@ -1,6 +1,6 @@
 import type { Mode } from '../../../batch/table-settings.js';
 import { TidebergError } from '../../../errors.js';
-import { spellIdentifier, spellTable } from '../table-names.js';
+import { spellIdentifier, spellTableInSql } from '../table-names.js';
 import type { ColumnDescription, PublicationDescription, TableDescription } from './describe.js';
 
 const KIND_NAMES: Record<string, string> = {
@@ -16,12 +16,12 @@ function refuse(message: string, remedy: string): never {
 
 /** Throws unless the write-ahead log holds every change to the table. */
 export function requireReplicable(table: TableDescription): void {
-  const name = spellTable(table.schema, table.name);
+  const name = spellTableInSql(table);
   if (table.schema === 'tide' || table.schema.startsWith('pg_') || table.schema === 'information_schema') {
     refuse(`${name} belongs to Postgres or to the relay itself.`, 'Take it out of the pipeline.');
   }
   for (const member of table.members) {
-    const memberName = spellTable(member.schema, member.name);
+    const memberName = spellTableInSql(member);
     if (member.kind !== 'r' && member.kind !== 'p') {
       refuse(
         `${memberName} is ${KIND_NAMES[member.kind] ?? 'not a table'}, which Postgres cannot replicate.`,
@@ -43,7 +43,7 @@ export function requireReadable(
   columns: ColumnDescription[],
   roles: { relay: string; author: string },
 ): void {
-  const name = spellTable(table.schema, table.name);
+  const name = spellTableInSql(table);
   const checks = [
     {
       who: `The pipeline's author, ${roles.author},`,
@@ -77,7 +77,7 @@ export function requireReadable(
 export function requireOwnership(table: TableDescription, relayRole: string): void {
   if (table.relayOwns) return;
   refuse(
-    `Only its owner, ${table.owner}, can publish ${spellTable(table.schema, table.name)}.`,
+    `Only its owner, ${table.owner}, can publish ${spellTableInSql(table)}.`,
     `GRANT ${spellIdentifier(table.owner)} TO ${spellIdentifier(relayRole)}; ` +
       '-- or have the owner create a publication, and name it in the "publication" setting',
   );
@@ -89,7 +89,7 @@ export function requireCoverage(
   publication: PublicationDescription,
   mode: Mode,
 ): void {
-  const name = spellTable(table.schema, table.name);
+  const name = spellTableInSql(table);
   const alter = `ALTER PUBLICATION ${spellIdentifier(publication.name)}`;
   if (!table.memberships.some((membership) => membership.publication === publication.name)) {
     refuse(`${name} is not in the publication ${publication.name}.`, `${alter} ADD TABLE ${name};`);
@@ -121,7 +121,7 @@ export function requireCoverage(
 export function requirePublishableIdentity(table: TableDescription): void {
   const virtual = table.columns.find((column) => column.generated === 'v');
   if (!virtual || !table.members.some((member) => member.fullIdentity)) return;
-  const name = spellTable(table.schema, table.name);
+  const name = spellTableInSql(table);
   refuse(
     `${name} is not published: with REPLICA IDENTITY FULL and the virtual column ${virtual.name}, ` +
       "Postgres would refuse the application's updates and deletes.",

@@ -1,5 +1,5 @@
 import { TidebergError } from '../../../errors.js';
-import { spellIdentifier, spellTable } from '../table-names.js';
+import { spellTableInSql as spell } from '../table-names.js';
 import type { MemberDescription, TableDescription } from './describe.js';
 
 interface RowKey {
@@ -9,7 +9,6 @@ interface RowKey {
   warning?: string;
 }
 
-const spell = (member: { schema: string; name: string }) => spellTable(member.schema, member.name);
 const sameNames = (a: string[], b: string[]) => a.length === b.length && a.every((name) => b.includes(name));
 
 /**
@@ -67,19 +66,25 @@ function noIdentity(table: TableDescription, lacking: MemberDescription[]): Tide
   const cause = lacking[0]!.deferrableKey
     ? 'its primary key is deferrable, and so cannot be its replica identity'
     : 'it has no usable replica identity';
-  const key = table.kind === 'p' ? undefined : table.uniqueKeys[0];
-  const identity = key?.primary ? 'DEFAULT' : key && `USING INDEX ${spellIdentifier(key.index)}`;
   return new TidebergError(
     'table',
     `${spell(table)} is not published: ${cause}, and Postgres would refuse the application's updates and deletes.`,
-    {
-      remedy: identity
-        ? `ALTER TABLE ${spell(table)} REPLICA IDENTITY ${identity};`
-        : `${makeFull(lacking)} -- or add a primary key, or use "mode": "append" for inserts alone`,
-    },
+    { remedy: identityRemedy(table, lacking) },
   );
 }
 
+/** Never USING INDEX: it makes a later DROP NOT NULL fail, and after DROP INDEX every update and delete. */
+function identityRemedy(table: TableDescription, lacking: MemberDescription[]): string {
+  if (table.kind !== 'p' && table.uniqueKeys[0]?.primary)
+    return `ALTER TABLE ${spell(table)} REPLICA IDENTITY DEFAULT;`;
+  const others = 'add a primary key, or use "mode": "append" for inserts alone.';
+  // With a virtual column, Postgres refuses updates under FULL too.
+  if (table.columns.some(({ generated }) => generated === 'v'))
+    return `As it has a virtual column, ${others}`;
+  return `${makeFull(lacking)} Or ${others}`;
+}
+
 function makeFull(members: MemberDescription[]): string {
-  return members.map((member) => `ALTER TABLE ${spell(member)} REPLICA IDENTITY FULL;`).join(' ');
+  const statements = members.map((member) => `ALTER TABLE ${spell(member)} REPLICA IDENTITY FULL;`);
+  return `${statements.join(' ')} -- Each update and delete then writes its whole old row to the WAL.`;
 }

@@ -1,7 +1,7 @@
 import type { SourceTable } from '../../../batch/batch.js';
 import type { TableSettings } from '../../../batch/table-settings.js';
 import type { WalSettings } from '../settings.js';
-import { matches, parseTablePattern, spellTable } from '../table-names.js';
+import { matches, parseTablePattern, spellTable, truncated } from '../table-names.js';
 import type { TableDescription } from './describe.js';
 
 /** A table as the pipeline last knew it. */
@@ -48,7 +48,8 @@ export function selectTables(
       const firstOf = <T extends KnownTable>(tables: T[]) =>
         schemas.flatMap((schema) => tables.find((table) => matches({ schema, name }, table)) ?? [])[0];
       const found = firstOf(described);
-      select((found ?? firstOf(known))?.schema ?? schemas[0] ?? 'public', name, found);
+      const meant = found ?? firstOf(known);
+      select(meant?.schema ?? truncated(schemas[0] ?? 'public'), meant?.name ?? truncated(name), found);
     }
   }
 
@@ -65,7 +66,7 @@ export function selectTables(
   return [...selected.values()];
 }
 
-function settingsOf(settings: WalSettings, schema: string, name: string): TableSettings {
+export function settingsOf(settings: WalSettings, schema: string, name: string): TableSettings {
   const specificity = (spelling: string) => {
     const pattern = parseTablePattern(spelling);
     return (pattern.name === undefined ? 0 : 2) + (pattern.schema === undefined ? 0 : 1);
