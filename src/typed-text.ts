@@ -27,6 +27,21 @@ export function nearest(word: string, candidates: string[]): string | undefined 
   return candidates.toSorted((a, b) => cost(a) - cost(b))[0];
 }
 
+/** Whether one name may be a slip for the other: in capitals or punctuation, or in a letter or two. */
+export function isNearMiss(typed: string, name: string): boolean {
+  const letters = (text: string) =>
+    text
+      .normalize('NFKD')
+      .toLowerCase()
+      .replace(/[^\p{L}\p{N}]/gu, '');
+  const [a, b] = [letters(typed), letters(name)];
+  const length = Math.max(a.length, b.length);
+  const slips = length < 3 ? 0 : length < 8 ? 1 : 2;
+  if (length === 0 || Math.abs(a.length - b.length) > slips) return false;
+  const swapped = (at: number) => a.slice(0, at) + a[at + 1] + a[at] + a.slice(at + 2);
+  return editDistance(a, b) <= slips || (slips > 0 && [...a.slice(1)].some((_, at) => swapped(at) === b));
+}
+
 function editDistance(a: string, b: string): number {
   let above = Array.from({ length: b.length + 1 }, (_, index) => index);
   for (let i = 0; i < Math.min(a.length, 100); i++) {

@@ -28,7 +28,9 @@ export const tableSettingsSchema = z.strictObject({
     .record(z.string(), z.string())
     .optional()
     .describe('Iceberg types, by column name or by Postgres type.'),
-  exclude_columns: names.optional().describe('Columns to keep out of the lake.'),
+  exclude_columns: names
+    .optional()
+    .describe('Columns to keep out of the lake, as `column`, `table.column` or `schema.table.column`.'),
   partition_by: names.optional().describe('Partition fields, such as `day(created_at)` or `bucket(16, id)`.'),
   sort_by: names.optional().describe('Sort order of data files. Default: the key.'),
   target_file_bytes: z

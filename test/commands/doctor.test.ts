@@ -81,7 +81,7 @@ test('it warns of names in a config that match no table, column or type', async 
     CREATE TABLE people (id int PRIMARY KEY, age int)`);
   const config = {
     column_types: { total: 'long', cents: 'long', inet: 'string', uuid: 'string', totl: 'long' },
-    tables: { people: { column_types: { age: 'long', agee: 'long' } }, poeple: { exclude_columns: ['age'] } },
+    tables: { people: { column_types: { age: 'long', agee: 'long' } }, poeple: { sort_by: ['age'] } },
   };
   const { findings } = await doctor(db, '--warehouse', tempDir(), '--config', JSON.stringify(config));
   const warnings = findings.filter(({ check, status }) => check === 'tables' && status === 'warning');

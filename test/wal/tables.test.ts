@@ -1,5 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
+import { runCliOk } from '../support/cli.js';
 import { expectMirrored } from '../support/lake.js';
 import { Mirror } from './mirror.js';
 
@@ -102,4 +103,44 @@ test('an append table needs no key, and keeps what the source purges', async () 
   );
   await mirror.caughtUp();
   expect((await mirror.rows('events')).map((row) => row.v)).toEqual(['a', 'a', 'b']);
+});
+
+test('doctor and status warn of INHERITS children whose rows no table holds', async () => {
+  const mirror = await Mirror.create(
+    `CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE held (PRIMARY KEY (id)) INHERITS (parent);
+     CREATE SCHEMA chunks; CREATE TABLE chunks.grandchild () INHERITS (held, parent);
+     CREATE TABLE parted (id int PRIMARY KEY) PARTITION BY LIST (id);
+     CREATE TABLE chunks.part PARTITION OF parted DEFAULT`,
+  );
+  await mirror.once();
+  for (const command of ['doctor', 'status']) {
+    const { stdout } = await runCliOk([command], { db: mirror.db });
+    expect(stdout.match(/lacks the rows of .* shows through INHERITS/g)).toEqual(
+      ['held', 'parent'].map(
+        (name) =>
+          `lacks the rows of chunks.grandchild, which a SELECT from public.${name} shows through INHERITS`,
+      ),
+    );
+  }
+});
+
+test('the advice for a table without a primary key survives migrations of its unique index', async () => {
+  const mirror = await Mirror.create(
+    `CREATE SCHEMA "user"; CREATE TABLE "user".t (code text NOT NULL, v int);
+     CREATE UNIQUE INDEX t_code ON "user".t (code); INSERT INTO "user".t VALUES ('a', 1), ('b', 2)`,
+    {},
+    { tables: ['*'] },
+  );
+  await mirror.once(1);
+  const { remedy } = await mirror.status('user.t');
+  expect(remedy).toContain('whole old row to the WAL');
+  await mirror.run(remedy);
+  await mirror.once();
+  await mirror.run(
+    'ALTER TABLE "user".t ALTER code DROP NOT NULL',
+    'DROP INDEX "user".t_code',
+    'DELETE FROM "user".t WHERE v = 1',
+  );
+  await mirror.once();
+  await expectMirrored(mirror.db, 'user.t', { source: 'SELECT * FROM "user".t' });
 });

@@ -6,11 +6,13 @@ import { readServer } from './server.js';
 import type { WalSettings } from './settings.js';
 import { describe } from './shapes/describe.js';
 import { shapeOf } from './shapes/layout.js';
-import { describeRequest, missingTable, Planner } from './shapes/plan.js';
+import { describeRequest, missingTable, Planner, UNREAD_ROW_FILTER } from './shapes/plan.js';
+import { RowFilters } from './shapes/row-filters.js';
 import { selectTables } from './shapes/selection.js';
 
 export interface InspectedTable {
   table: SourceTable;
+  exists: boolean;
   /** Why the table cannot be replicated. Without one, `shape` and `from` are there. */
   problem?: TidebergError;
   warnings: string[];
@@ -20,6 +22,11 @@ export interface InspectedTable {
   rowFilter?: string;
 }
 
+const locked = (id: string) =>
+  new TidebergError('unavailable', `${id} is locked, so its row filter cannot be read now.`, {
+    remedy: 'Try again when the statement that holds the lock has ended.',
+  });
+
 /** What a pipeline would make of its tables now. Changes nothing. */
 export async function inspectTables(
   database: Pick<Database, 'query' | 'transaction'>,
@@ -28,11 +35,15 @@ export async function inspectTables(
   const server = await readServer(database);
   const { description } = await describe(database, describeRequest(settings, server, []));
   const selection = selectTables(settings, server.searchPath, description.tables, []);
-  const planner = new Planner(settings, server, description, selection);
+  const rowFilters = new RowFilters();
+  await rowFilters.read(database, description);
+  const planner = new Planner(settings, server, description, selection, rowFilters);
   return selection.map(({ table, description: described }) => {
+    const exists = described !== undefined;
     const plan = described ? planner.plan(table, described) : missingTable(table.id);
-    if (plan instanceof TidebergError) return { table, problem: plan, warnings: [] };
+    if (plan instanceof TidebergError) return { table, exists, problem: plan, warnings: [] };
     const { warnings, from, rowFilter } = plan;
-    return { table, warnings, shape: shapeOf(plan.layout), from, rowFilter };
+    if (rowFilter === UNREAD_ROW_FILTER) return { table, exists, problem: locked(table.id), warnings };
+    return { table, exists, warnings, shape: shapeOf(plan.layout), from, rowFilter };
   });
 }

@@ -1,5 +1,6 @@
 // One statement, so that it sees one state of the catalogs. It avoids the functions that lock a table
-// (pg_partition_tree, pg_relation_size), or a long ALTER TABLE would stall the pipeline.
+// (pg_partition_tree, pg_relation_size, pg_get_expr, and record_out for a row type), or a long ALTER TABLE would
+// stall the pipeline.
 
 const CHOSEN = `
   SELECT * FROM (
@@ -22,6 +23,17 @@ const MEMBERS = `
   JOIN pg_class parent ON parent.oid = m.oid AND parent.relkind = 'p'
   JOIN pg_inherits i ON i.inhparent = m.oid AND NOT i.inhdetachpending`;
 
+const DESCENDANTS = `
+  SELECT oid AS root, oid FROM chosen WHERE relkind = 'r' AND relhassubclass
+  UNION
+  SELECT d.root, i.inhrelid FROM descendants d JOIN pg_inherits i ON i.inhparent = d.oid`;
+
+// Another session's temporary table is not seen through its parent.
+const CHILDREN = `
+  SELECT child.oid::int8, cn.nspname AS schema, child.relname AS name
+  FROM descendants d JOIN pg_class child ON child.oid = d.oid JOIN pg_namespace cn ON cn.oid = child.relnamespace
+  WHERE d.root = c.oid AND d.oid <> c.oid AND child.relpersistence <> 't'`;
+
 const typeParts = (type: string) => `
   ARRAY[${type}.typbasetype, ${type}.typelem]
   || ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = ${type}.typrelid AND attnum > 0 ORDER BY attnum)
@@ -32,6 +44,19 @@ const USED_TYPES = `
   SELECT DISTINCT a.atttypid AS oid FROM chosen c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0
   UNION
   SELECT unnest(${typeParts('t')}) FROM used_types u JOIN pg_type t ON t.oid = u.oid`;
+
+// Composite types, and the domains, arrays and ranges over them.
+const ROW_TYPES = `
+  SELECT t.oid FROM used_types u JOIN pg_type t ON t.oid = u.oid WHERE t.typrelid <> 0
+  UNION
+  SELECT whole.oid FROM row_types r JOIN (
+    SELECT t.oid, unnest(${typeParts('t')}) AS part FROM used_types u JOIN pg_type t ON t.oid = u.oid
+  ) whole ON whole.part = r.oid`;
+
+const initialDefault = (attribute: string) => `
+  CASE WHEN ${attribute}.attmissingval IS NULL THEN NULL
+       WHEN a.atttypid IN (SELECT oid FROM row_types) THEN ''
+       ELSE array_to_string(${attribute}.attmissingval, '') END`;
 
 const TYPES = `
   SELECT t.oid::int8, t.typname AS name, t.typnamespace = 'pg_catalog'::regnamespace AS builtin,
@@ -48,10 +73,11 @@ const COLUMNS = `
          -- From Postgres 18 on, a NOT NULL constraint may be unvalidated and leave old NULLs in place.
          a.attnotnull AND NOT (a.attnum = ANY (facts.unproven_not_null)) AS "notNull",
          a.attgenerated AS generated, a.xmin::text AS version,
-         CASE WHEN c.relkind <> 'p' THEN ARRAY[array_to_string(a.attmissingval, '')]
-              ELSE ARRAY(SELECT DISTINCT array_to_string(la.attmissingval, '')
+         CASE WHEN c.relkind <> 'p' THEN ARRAY[${initialDefault('a')}]
+              ELSE ARRAY(SELECT DISTINCT ${initialDefault('la')}
                          FROM pg_attribute la WHERE la.attrelid = ANY (facts.leaves) AND la.attname = a.attname
                          ORDER BY 1) END AS "initialDefaults",
+         a.atttypid IN (SELECT oid FROM row_types) AS "holdsRowType",
          has_column_privilege(c.oid, a.attnum, 'SELECT') AS "relayMayRead",
          coalesce(facts.author_may_use_schema AND has_column_privilege(author.oid, c.oid, a.attnum, 'SELECT'), false)
            AS "authorMayRead"
@@ -95,7 +121,7 @@ function memberships(serverVersion: number): string {
   return `
     SELECT p.pubname AS publication, coalesce(wide.oid, r.oid)::int8 AS oid,
            ${hasFilters ? 'r.prattrs::int2[]' : 'NULL'} AS columns,
-           ${hasFilters ? 'CASE WHEN wide.oid IS NULL THEN pg_get_expr(r.prqual, r.prrelid) END' : 'NULL'} AS "rowFilter"
+           ${hasFilters ? 'wide.oid IS NULL AND r.prqual IS NOT NULL' : 'false'} AS filtered
     FROM pg_publication p
     CROSS JOIN LATERAL (SELECT CASE WHEN p.puballtables THEN p.oid ELSE ${wholeSchema} END AS oid) wide
     LEFT JOIN pg_publication_rel r ON r.prpubid = p.oid AND r.prrelid = c.oid
@@ -117,6 +143,7 @@ const tables = (serverVersion: number) => `
            AS "authorSeesAllRows",
          ${list(COLUMNS, 'id')} AS columns,
          ${list(MEMBER_DETAILS, 'depth, oid')} AS members,
+         ${list(CHILDREN, 'oid')} AS children,
          ${list(UNIQUE_KEYS, '"primary" DESC, oid')} AS "uniqueKeys",
          ${list(memberships(serverVersion), 'publication')} AS memberships
   FROM chosen c
@@ -149,7 +176,8 @@ const publications = (serverVersion: number) => `
  */
 export function describeQuery(serverVersion: number): string {
   return `
-    WITH RECURSIVE chosen AS MATERIALIZED (${CHOSEN}), members AS (${MEMBERS}), used_types AS (${USED_TYPES}),
+    WITH RECURSIVE chosen AS MATERIALIZED (${CHOSEN}), members AS (${MEMBERS}), descendants AS (${DESCENDANTS}),
+    used_types AS (${USED_TYPES}), row_types AS (${ROW_TYPES}),
     whole AS MATERIALIZED (
       SELECT json_build_object(
         'tables', ${list(tables(serverVersion), 'schema, name')},

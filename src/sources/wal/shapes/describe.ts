@@ -28,6 +28,8 @@ export interface TableDescription {
   columns: ColumnDescription[];
   /** The table itself, then its partitions at any depth. */
   members: MemberDescription[];
+  /** The tables that inherit from it in the old way, at any depth. */
+  children: { oid: number; schema: string; name: string }[];
   /** Unique indexes that hold at every moment, over plain NOT NULL columns. The primary key is first. */
   uniqueKeys: { index: string; oid: number; primary: boolean; columns: number[] }[];
   memberships: Membership[];
@@ -44,6 +46,8 @@ export interface ColumnDescription {
   version: string;
   /** What the table, or each partition, shows for rows older than the column. */
   initialDefaults: (string | null)[];
+  /** Printing such a value locks the table behind the type, so its initial defaults are only empty or null. */
+  holdsRowType: boolean;
   relayMayRead: boolean;
   authorMayRead: boolean;
 }
@@ -70,7 +74,7 @@ interface Membership {
   /** Changes whenever the table is published anew. */
   oid: number;
   columns: number[] | null;
-  rowFilter: string | null;
+  filtered: boolean;
 }
 
 export interface TypeDescription {

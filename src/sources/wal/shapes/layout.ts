@@ -14,17 +14,30 @@ export interface Layout {
   members: LayoutMember[];
   /** Differs if the table was out of the publication for any time. */
   membership: string;
+  /** Excluded columns that are gone. One that returns under such a name is excluded again. */
+  droppedExclusions?: DroppedExclusion[];
+  /** Of a log: the folded names under which no value may leave, whether or not a column has them now. */
+  excludedNames?: string[];
 }
 
-export interface LayoutColumn extends Column {
+export interface Excluded {
+  /** The name that the column had when `exclude_columns` first matched it. */
+  excludedAs: string;
+  /** The table whose list that was, if the rows came here from another by a rename or as a partition. */
+  excludedIn?: string;
+}
+
+export interface DroppedExclusion extends Excluded {
+  name: string;
+}
+
+export interface LayoutColumn extends Column, Partial<Excluded> {
   typeOid: number;
   typmod: number;
   version: string;
   textForm: string[];
   /** Some rows older than the column show a value in it. */
   backfilled: boolean;
-  /** The entry of `exclude_columns` that keeps it out, under whatever name it has now. */
-  excludedAs?: string;
 }
 
 interface LayoutMember {

@@ -3,9 +3,12 @@ import type { Server } from '../server.js';
 import type { WalSettings } from '../settings.js';
 import { parseTablePattern, quoteTable, spellTable } from '../table-names.js';
 import type { ColumnDescription, DescribeRequest, Description, TableDescription } from './describe.js';
+import type { PreviousLayouts } from './exclusion-history.js';
+import { Exclusions } from './exclusions.js';
 import * as fitness from './fitness.js';
-import type { Layout, LayoutColumn } from './layout.js';
+import type { Excluded, Layout, LayoutColumn } from './layout.js';
 import { PgTypes } from './pg-types.js';
+import type { RowFilters } from './row-filters.js';
 import { archiveKey, chooseKey } from './row-key.js';
 import type { KnownTable, SelectedTable } from './selection.js';
 import { StraySettings } from './stray-settings.js';
@@ -17,9 +20,13 @@ export interface Plan {
   from: string;
   rowFilter?: string;
   publication: string;
+  /** It is in the publication, and its row filter is known, so it can be copied. */
   published: boolean;
   warnings: string[];
 }
+
+/** Stands for a row filter that could not be read. No table has such a column, so no row can be read past it. */
+export const UNREAD_ROW_FILTER = '"tideberg: the row filter has not been read"';
 
 /** Inserts alone need no replica identity, so tables in `append` mode have a publication of their own. */
 export const insertsPublication = (settings: WalSettings): string => `${settings.publication}_inserts`;
@@ -43,29 +50,35 @@ export function describeRequest(settings: WalSettings, server: Server, known: Kn
 export class Planner {
   private readonly types: PgTypes;
   private readonly strays: StraySettings;
+  private readonly exclusions: Exclusions;
+  private readonly selectedOids: Set<number | undefined>;
 
   constructor(
     private readonly settings: WalSettings,
     private readonly server: Server,
     private readonly description: Description,
     private readonly selection: SelectedTable[],
+    private readonly rowFilters: RowFilters,
+    previous: PreviousLayouts = () => undefined,
   ) {
     this.types = new PgTypes(description.types, server.moneyScale);
     this.strays = new StraySettings(settings, selection, this.types);
+    this.exclusions = new Exclusions(settings, selection, previous);
+    this.selectedOids = new Set(selection.map(({ description }) => description?.oid));
   }
 
   /** Returns the reason if the table cannot be replicated. */
-  plan(table: SelectedTable['table'], described: TableDescription, previous?: Layout): Plan | TidebergError {
+  plan(table: SelectedTable['table'], described: TableDescription): Plan | TidebergError {
     try {
-      return this.planOrThrow(table, described, previous);
+      return this.planOrThrow(table, described);
     } catch (error) {
       if (hasKind(error, 'table')) return error;
       throw error;
     }
   }
 
-  private planOrThrow(table: SelectedTable['table'], described: TableDescription, previous?: Layout): Plan {
-    const { mode, exclude_columns: exclusions = [], key: wantedKey } = table.settings;
+  private planOrThrow(table: SelectedTable['table'], described: TableDescription): Plan {
+    const { mode, key: wantedKey } = table.settings;
     fitness.requireReplicable(described);
     this.requireNoSelectedParent(described);
     const { publication, storedGenerated } = this.publicationFor(table, described);
@@ -76,13 +89,10 @@ export class Planner {
       membership?.columns
         ? membership.columns.includes(column.id) && (!column.generated || this.server.version >= 180000)
         : !column.generated || (column.generated === 's' && storedGenerated);
-    const excludedAs = (column: ColumnDescription) => {
-      const before =
-        previous?.oid === described.oid ? previous.columns.find(({ id }) => id === column.id) : undefined;
-      return exclusions.find((name) => name === column.name || name === before?.excludedAs);
-    };
+    const excluded = this.exclusions.excludedIn(table);
     const sent = described.columns.filter(isSent);
-    const mirrored = sent.filter((column) => excludedAs(column) === undefined);
+    const mirrored = sent.filter(({ id }) => !excluded.has(id));
+    this.exclusions.requireExportable(table, mirrored);
     if (mirrored.length === 0) {
       throw new TidebergError('table', `${table.id} has no column left to replicate.`, {
         remedy: 'Add a column, shorten "exclude_columns", or take the table out of the pipeline.',
@@ -94,9 +104,11 @@ export class Planner {
 
     const warnings = [
       ...described.columns
-        .filter((column) => column.generated && !isSent(column) && excludedAs(column) === undefined)
+        .filter((column) => column.generated && !isSent(column) && !excluded.has(column.id))
         .map((column) => `The generated column ${column.name} is left out, as Postgres does not publish it.`),
-      ...this.strays.warningsFor(table, described, described.columns.map(excludedAs)),
+      ...this.exclusions.warningsFor(table, mirrored),
+      ...this.strays.warningsFor(table, described),
+      ...this.warnOfChildren(described),
     ];
     if (key?.warning) warnings.push(key.warning);
     if (key?.columns.length === 0 && described.kind === 'p') {
@@ -108,10 +120,13 @@ export class Planner {
     if (currentName !== table.id)
       warnings.push(`The source table is now called ${currentName}, and is followed.`);
 
+    const rowFilter = membership?.filtered
+      ? (this.rowFilters.textFor(described) ?? UNREAD_ROW_FILTER)
+      : undefined;
     return {
       layout: {
         oid: described.oid,
-        columns: sent.map((column) => this.layoutColumn(column, excludedAs(column))),
+        columns: sent.map((column) => this.layoutColumn(column, excluded.get(column.id))),
         highestAttnum: described.highestAttnum,
         key: key?.columns ?? [],
         ...(key?.constraint !== undefined && { keyConstraint: key.constraint }),
@@ -123,12 +138,13 @@ export class Planner {
           bornPartition,
         })),
         membership: String(membership?.oid ?? ''),
+        ...this.exclusions.layoutPart(table),
       },
       // Tables that inherit in the old way are tables of their own, as they are in the stream.
       from: described.kind === 'p' ? quoteTable(described) : `ONLY ${quoteTable(described)}`,
-      rowFilter: membership?.rowFilter ?? undefined,
+      rowFilter,
       publication,
-      published: membership !== undefined,
+      published: membership !== undefined && rowFilter !== UNREAD_ROW_FILTER,
       warnings,
     };
   }
@@ -163,10 +179,21 @@ export class Planner {
     );
   }
 
-  private layoutColumn(column: ColumnDescription, excludedAs: string | undefined): LayoutColumn {
+  private warnOfChildren(parent: TableDescription): string[] {
+    const missing = parent.children.filter(({ oid }) => !this.selectedOids.has(oid));
+    if (missing.length === 0) return [];
+    const names = missing.slice(0, 3).map(({ schema, name }) => spellTable(schema, name));
+    const more = missing.length > names.length ? ` and ${missing.length - names.length} more` : '';
+    return [
+      `The lake lacks the rows of ${names.join(', ')}${more}, which a SELECT from ${spellTable(parent.schema, parent.name)} ` +
+        'shows through INHERITS. Add those tables to the pipeline, where each is a table of its own.',
+    ];
+  }
+
+  private layoutColumn(column: ColumnDescription, excluded: Excluded | undefined): LayoutColumn {
     const { id, name, typeOid, typmod, notNull, version, initialDefaults } = column;
     const initialDefault =
-      initialDefaults.length === 1 && excludedAs === undefined ? initialDefaults[0] : null;
+      initialDefaults.length === 1 && !column.holdsRowType && !excluded ? initialDefaults[0] : null;
     return {
       id,
       name,
@@ -178,7 +205,7 @@ export class Planner {
       textForm: this.types.textForm(typeOid),
       backfilled: initialDefaults.some((text) => text !== null),
       ...(typeof initialDefault === 'string' && { initialDefault }),
-      ...(excludedAs !== undefined && { excludedAs }),
+      ...excluded,
     };
   }
 }

@@ -1,3 +1,4 @@
+import { foldName } from '../../../batch/excluded-columns.js';
 import type { Relation } from '../stream/pgoutput.js';
 import type { Layout } from './layout.js';
 
@@ -12,6 +13,8 @@ interface Candidate {
   names: Set<string>;
   inOldest: boolean;
   inNewest: boolean;
+  /** In the last layout that has it. */
+  excluded: boolean;
 }
 
 /** Stands for a column that is gone by now. */
@@ -55,7 +58,8 @@ interface Guess {
 
 /**
  * A log cannot be copied again, so it takes the likeliest answer that order allows: by names, then by types, and
- * then by being a column still. Columns that were dropped keep their ids.
+ * then by being a column still. Columns that were dropped keep their ids. A guess is no proof, so a value that may
+ * be an excluded column's goes to no column.
  */
 export function guessColumns(relation: Relation, layouts: Layout[]): number[] {
   const candidates = candidatesOf(layouts);
@@ -86,7 +90,30 @@ export function guessColumns(relation: Relation, layouts: Layout[]): number[] {
 
   const ids: number[] = [];
   for (let guess = best(0, 0); guess.rest; guess = guess.rest) ids.push(guess.id!);
-  return relation.columns.map((_, index) => ids[index] ?? DROPPED);
+  const doubtful = placesOfExcluded(relation, candidates);
+  const newest = layouts.at(-1)!;
+  return relation.columns.map(({ name }, index) => {
+    const guess = candidates.find(({ id }) => id === ids[index]);
+    if (!guess) return DROPPED;
+    const isCurrent = newest.columns.some((column) => column.id === guess.id && column.name === name);
+    const mayBeExcluded =
+      newest.excludedNames?.includes(foldName(name)) || (doubtful.has(index) && !guess.names.has(name));
+    return mayBeExcluded && !isCurrent ? DROPPED : guess.id;
+  });
+}
+
+/** The indexes at which order allows the relation to have an excluded column. */
+function placesOfExcluded({ columns }: Relation, candidates: Candidate[]): Set<number> {
+  const certain = (some: Candidate[]) => some.filter(({ inOldest, inNewest }) => inOldest && inNewest).length;
+  const places = new Set<number>();
+  for (const [at, { excluded }] of candidates.entries()) {
+    if (!excluded) continue;
+    const [before, after] = [candidates.slice(0, at), candidates.slice(at + 1)];
+    const first = Math.max(certain(before), columns.length - 1 - after.length);
+    const last = Math.min(before.length, columns.length - 1 - certain(after));
+    for (let index = first; index <= last; index++) places.add(index);
+  }
+  return places;
 }
 
 function candidatesOf(layouts: Layout[]): Candidate[] {
@@ -95,13 +122,21 @@ function candidatesOf(layouts: Layout[]): Candidate[] {
   const byId = new Map<number, Candidate>();
   const candidate = (id: number) => {
     if (!byId.has(id))
-      byId.set(id, { id, typeOids: new Set(), names: new Set(), inOldest: false, inNewest: false });
+      byId.set(id, {
+        id,
+        typeOids: new Set(),
+        names: new Set(),
+        inOldest: false,
+        inNewest: false,
+        excluded: false,
+      });
     return byId.get(id)!;
   };
   for (let id = oldest.highestAttnum + 1; id <= newest.highestAttnum; id++) candidate(id);
   for (const column of layouts.flatMap((layout) => layout.columns)) {
     candidate(column.id).typeOids.add(column.typeOid);
     candidate(column.id).names.add(column.name);
+    candidate(column.id).excluded = column.excludedAs !== undefined;
   }
   for (const column of oldest.columns) candidate(column.id).inOldest = true;
   for (const column of newest.columns) candidate(column.id).inNewest = true;

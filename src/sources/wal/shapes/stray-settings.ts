@@ -16,7 +16,7 @@ export class StraySettings {
 
   constructor(
     private readonly settings: WalSettings,
-    private readonly selection: SelectedTable[],
+    selection: SelectedTable[],
     private readonly types: PgTypes,
   ) {
     this.strayDefaultTypes = Object.keys(settings.defaults.column_types ?? {}).filter(
@@ -31,21 +31,14 @@ export class StraySettings {
     });
   }
 
-  /** `excluded` holds the entries of `exclude_columns` that matched, also by a column's earlier name. */
-  warningsFor(table: SelectedTable['table'], described: TableDescription, excluded: (string | undefined)[]) {
-    const { exclude_columns: exclusions = [], column_types: columnTypes = {} } = table.settings;
+  warningsFor(table: SelectedTable['table'], described: TableDescription): string[] {
+    const { column_types: columnTypes = {} } = table.settings;
     const { defaults } = this.settings;
-    const existsAnywhere = (name: string) =>
-      defaults.exclude_columns?.includes(name) &&
-      this.selection.some(({ description }) => description?.columns.some((column) => column.name === name));
     const isStrayType = (key: string) =>
       Object.hasOwn(defaults.column_types ?? {}, key)
         ? this.strayDefaultTypes.includes(key)
         : !this.fits(key, described);
     return [
-      ...exclusions
-        .filter((name) => !excluded.includes(name) && !existsAnywhere(name))
-        .map((name) => `"exclude_columns" names ${name}, and there is no such column.`),
       ...Object.keys(columnTypes)
         .filter(isStrayType)
         .map((key) => `"column_types" names ${key}, and no column has that name or type.`),

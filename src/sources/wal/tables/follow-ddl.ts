@@ -1,5 +1,3 @@
-import type { Queryable } from '../../../postgres/database.js';
-import { codeOf } from '../../../errors.js';
 import { formatLsn, type Lsn } from '../lsn.js';
 import {
   allowingOlderRows,
@@ -10,6 +8,7 @@ import {
   sameRelation,
 } from '../shapes/evolution.js';
 import type { Layout } from '../shapes/layout.js';
+import { queryUnlessLocked, type Transactor } from '../unless-locked.js';
 import type { TrackedTable } from './tracked-table.js';
 
 /** Brings a streaming or copying table to the layout that was observed at a position, or has it copied. */
@@ -17,7 +16,7 @@ export async function followDdl(
   table: TrackedTable,
   observed: Layout,
   at: Lsn,
-  database: Queryable,
+  database: Transactor,
 ): Promise<void> {
   const { phase } = table;
   const before = table.layout!;
@@ -45,16 +44,13 @@ export async function followDdl(
   table.layout = allowingOlderRows(before, observed);
 }
 
-async function anyHoldsRows(database: Queryable, oids: number[]): Promise<boolean> {
+/** A partition that is locked may hold some. */
+async function anyHoldsRows(database: Transactor, oids: number[]): Promise<boolean> {
   if (oids.length === 0) return false;
-  try {
-    const { rows } = await database.query<{ any: boolean }>(
-      'SELECT bool_or(pg_relation_size(oid) IS DISTINCT FROM 0) AS any FROM unnest($1::oid[]) oid',
-      [oids],
-    );
-    return rows[0]!.any;
-  } catch (error) {
-    if (codeOf(error) === '55P03') return true;
-    throw error;
-  }
+  const rows = await queryUnlessLocked<{ any: boolean }>(
+    database,
+    'SELECT bool_or(pg_relation_size(oid) IS DISTINCT FROM 0) AS any FROM unnest($1::oid[]) oid',
+    [oids],
+  );
+  return rows?.[0]!.any ?? true;
 }

@@ -1,4 +1,5 @@
 import type { Spool } from '../../../batch/batch.js';
+import { foldName } from '../../../batch/excluded-columns.js';
 import { builtin, type Column, type PgType, type Shape } from '../../../batch/shape.js';
 import type { Mode } from '../../../batch/table-settings.js';
 import { columnOf, type Layout, shapeOf } from '../shapes/layout.js';
@@ -34,9 +35,10 @@ export function finishSpools(
     if ([...changes.partitions].some((oid) => !members.has(oid))) return 'a partition came and went';
   } else {
     // A log keeps the last values of a column that has since been dropped.
-    const current = new Set(newest.columns.map((column) => column.id));
-    for (const column of layouts.flatMap((layout) => layout.columns)) {
-      if (current.has(column.id) || column.excludedAs !== undefined) continue;
+    const last = new Map(layouts.flatMap((layout) => layout.columns).map((column) => [column.id, column]));
+    for (const { id } of newest.columns) last.delete(id);
+    for (const column of last.values()) {
+      if (column.excludedAs !== undefined || newest.excludedNames?.includes(foldName(column.name))) continue;
       const others = [...columns.values()].filter(({ id }) => id !== column.id);
       let { name } = column;
       while (others.some((other) => other.name === name)) name += '_old';

@@ -8,6 +8,7 @@ import type { WalSettings } from '../settings.js';
 import { describe, type Observation, type TableDescription } from '../shapes/describe.js';
 import type { Layout } from '../shapes/layout.js';
 import { describeRequest, insertsPublication, type Plan, Planner } from '../shapes/plan.js';
+import { RowFilters } from '../shapes/row-filters.js';
 import { type KnownTable, type SelectedTable, selectTables } from '../shapes/selection.js';
 
 export interface SurveyedTable extends SelectedTable {
@@ -24,6 +25,7 @@ const PATIENCE_INTERVAL_MS = 15_000;
 export class Survey {
   private observation: Observation | undefined;
   private selection: SelectedTable[] = [];
+  private readonly rowFilters = new RowFilters();
   private patientAt = 0;
 
   constructor(
@@ -47,7 +49,11 @@ export class Survey {
 
   async look(known: KnownTable[]): Promise<SelectedTable[]> {
     const { settings, server, observation: previous } = this;
-    this.observation = await describe(this.database, describeRequest(settings, server, known), previous);
+    const observation = await describe(this.database, describeRequest(settings, server, known), previous);
+    // A filter that was locked away until now changes its table's plan, just as a new description does.
+    if (await this.rowFilters.read(this.database, observation.description))
+      observation.description = { ...observation.description };
+    this.observation = observation;
     if (this.observation.description !== previous?.description) {
       this.selection = selectTables(settings, server.searchPath, this.observation.description.tables, known);
     }
@@ -56,11 +62,18 @@ export class Survey {
 
   /** Plans the tables of the last look. */
   plan(previousLayout: (id: string) => Layout | undefined): SurveyedTable[] {
-    const planner = new Planner(this.settings, this.server, this.observation!.description, this.selection);
+    const planner = new Planner(
+      this.settings,
+      this.server,
+      this.observation!.description,
+      this.selection,
+      this.rowFilters,
+      previousLayout,
+    );
     return this.selection.map(({ table, description }) => ({
       table,
       description,
-      plan: description && planner.plan(table, description, previousLayout(table.id)),
+      plan: description && planner.plan(table, description),
       keptIn: description && table.settings.mode !== 'mirror' ? this.harmlessIn(description) : undefined,
     }));
   }
