@@ -11,6 +11,7 @@ export interface MirrorOptions extends CommonOptions, RelayFlags {
   namespace?: string;
   config?: Config;
   set?: Config;
+  replace?: boolean;
 }
 
 export function registerMirror(program: Command): void {
@@ -28,10 +29,14 @@ export function registerMirror(program: Command): void {
         import('./save-mirror.js'),
       ]);
       await serve({ ...options, only: [options.name] }, (host) =>
-        saveMirror(host, options.name, tables, config),
+        saveMirror(host, { name: options.name, tables, config, replace: options.replace ?? false }),
       );
     });
-  examples(addRelayFlags(addPipelineOptions(command)), [
+  addPipelineOptions(command).option(
+    '--replace',
+    'save even if that uncovers an excluded column, or stops a table that works',
+  );
+  examples(addRelayFlags(command), [
     'tideberg mirror --warehouse ./lake',
     "tideberg mirror orders 'billing.*' --warehouse s3://my-lake/shop --name shop --once",
     "tideberg mirror events --warehouse ./lake --set mode=changelog --set partition_by='day(created_at)'",
@@ -60,19 +65,43 @@ export function configOf({
   namespace,
 }: MirrorOptions): Config {
   const flags = Object.entries({ warehouse, catalog_type: catalogType, catalog_uri: catalogUri, namespace });
-  return { ...config, ...set, ...Object.fromEntries(flags.filter(([, value]) => value !== undefined)) };
+  return { ...combine(config, set), ...Object.fromEntries(flags.filter(([, value]) => value !== undefined)) };
 }
 
-function jsonObject(text: string): Config {
+const isObject = (value: unknown): value is Config =>
+  !!value && typeof value === 'object' && !Array.isArray(value);
+
+/** A later flag wins over an earlier one, but never takes back an exclusion. */
+function combine(earlier: Config = {}, later: Config = {}): Config {
+  const combined = combineSettings(earlier, later);
+  if (!isObject(earlier.tables) || !isObject(later.tables)) return combined;
+  const { tables } = earlier;
+  const merged = Object.entries(later.tables).map(([name, settings]): [string, unknown] => {
+    const first = tables[name];
+    return [name, isObject(first) && isObject(settings) ? combineSettings(first, settings) : settings];
+  });
+  return { ...combined, tables: { ...tables, ...Object.fromEntries(merged) } };
+}
+
+function combineSettings(earlier: Config, later: Config): Config {
+  if (!earlier.exclude_columns || !('exclude_columns' in later)) return { ...earlier, ...later };
+  return {
+    ...earlier,
+    ...later,
+    exclude_columns: [earlier.exclude_columns, later.exclude_columns ?? []].flat(),
+  };
+}
+
+function jsonObject(text: string, earlier?: Config): Config {
   const value = structured(text);
-  if (typeof value === 'object' && !Array.isArray(value)) return value as Config;
+  if (isObject(value)) return combine(earlier, value);
   throw new InvalidArgumentError('Give a JSON object, such as \'{"format_version": 3}\'.');
 }
 
 function assignment(text: string, earlier: Config = {}): Config {
   const [, key, value] = /^(\w+)=(.*)$/s.exec(text) ?? [];
   if (!key) throw new InvalidArgumentError('Give key=value, such as flush_interval_ms=1000.');
-  return { ...earlier, [key]: structured(value!) };
+  return combine(earlier, { [key]: structured(value!) });
 }
 
 /** Lists and objects are JSON. All else stays text, which the config reads as the key requires. */
