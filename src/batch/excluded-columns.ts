@@ -71,10 +71,13 @@ export class ExclusionList {
 export function requireNoNearMiss({ text, name }: Exclusion, exported: string[]): void {
   const last = name.split('.').findLast((part) => /[\p{L}\p{N}]/u.test(part)) ?? '';
   const words = last.split(/[^\p{L}\p{N}_]+/u).filter(Boolean);
+  // A path such as `profile.email` may mean a field inside a column.
+  const path = name.split('.');
   const isPattern = /[*%?]/.test(name);
   const meant = exported.find(
     (column) =>
       [name, last, ...words].some((word) => isNearMiss(word, column)) ||
+      path.includes(foldName(column)) ||
       (isPattern && words.some((word) => foldName(column).includes(word))),
   );
   if (meant === undefined) return;
@@ -82,7 +85,7 @@ export function requireNoNearMiss({ text, name }: Exclusion, exported: string[])
     'table',
     `"exclude_columns" names ${text}, which is no column but may mean the column ${meant}. Nothing is exported in doubt.`,
     {
-      remedy: `Write ${JSON.stringify(meant)} in "exclude_columns" to keep it out, or remove ${JSON.stringify(text)}. Patterns are not supported.`,
+      remedy: `Write ${JSON.stringify(meant)} in "exclude_columns" to keep it out, or remove ${JSON.stringify(text)}. Patterns, and fields inside a column, are not supported.`,
     },
   );
 }

@@ -120,6 +120,24 @@ describe('column_types', () => {
       'id',
     ]);
   });
+
+  test('a near miss of a column stops the table, and a plain spelling is understood', async () => {
+    const column_types = { id: 'int', email: 'string' };
+    const rig = await Rig.create({ column_types, exclude_columns: ['payload', 'emial'] });
+    await rig.publish({ id: 1, email: 'secret' });
+    expect(await rig.tryDeliver()).toMatchObject([
+      { message: expect.stringContaining('may mean the column email') },
+    ]);
+    await rig.configure({ column_types, exclude_columns: 'Payload, headers, "Email"' });
+    await rig.deliver();
+    expect((await rig.fields()).map(({ name }) => name)).toEqual([
+      'dedup_key',
+      'outbox_id',
+      'op',
+      'created_at',
+      'id',
+    ]);
+  });
 });
 
 test('a mirror applies op headers and Debezium envelopes as upserts, deletes and truncations', async () => {

@@ -54,6 +54,7 @@ test('a near miss stops its table before a value leaves, and no other table', as
     joined: ['email name'],
     starred: ['*mail*'],
     parted: ['e_mail'],
+    nested: ['email.domain'],
     qualified: ['public.qualifed.email'],
   };
   const mirror = await Mirror.create(people(...Object.keys(lists), 'customers', 'fine'), {

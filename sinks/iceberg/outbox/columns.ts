@@ -1,5 +1,6 @@
 import { OUTBOX_SHAPE, type SourceTable } from '../../../src/batch/batch.js';
 import { literal } from '../../../src/batch/duckdb-sql.js';
+import { ExclusionList, requireNoNearMiss } from '../../../src/batch/excluded-columns.js';
 import { builtin, type Column } from '../../../src/batch/shape.js';
 import { TidebergError } from '../../../src/errors.js';
 import type { Schema } from '../format/schema.js';
@@ -28,28 +29,19 @@ export const holdsPayload = ({ type, name }: Origin): boolean =>
   type.name === 'jsonb' && !['headers', 'source'].includes(name.toLowerCase());
 
 export function outboxColumns(table: SourceTable, adopted: Schema | undefined): OutboxColumn[] {
-  const { key = [], mode, column_types: columnTypes = {}, exclude_columns: excluded = [] } = table.settings;
+  const { key = [], mode, column_types: columnTypes = {} } = table.settings;
   if (mode === 'mirror' && key.length === 0) {
     throw fault(
       'An outbox with "mode": "mirror" needs a key',
       'Name the fields that identify a row: "key": ["id"].',
     );
   }
-  const all = adopted ? adoptedOrigins(table, adopted) : ownOrigins(table);
-  const kept = all.filter(({ name }) => !excluded.includes(name));
+  const kept = withoutExcluded(table, adopted ? adoptedOrigins(table, adopted) : ownOrigins(table));
 
   const missing =
     mode === 'mirror' ? key.find((name) => !kept.some((column) => column.name === name)) : undefined;
   if (missing !== undefined) {
     throw fault(`The key "${missing}" is not a column of the table`, 'Add the column, or correct "key".');
-  }
-  const whole = kept.find(holdsPayload);
-  const field = excluded.find((name) => !all.some((column) => column.name === name && column.text));
-  if (whole && field !== undefined) {
-    throw fault(
-      `exclude_columns names "${field}", which would still reach the lake inside "${whole.name}"`,
-      `Exclude "${whole.name}" too, and name the fields that you want in column_types.`,
-    );
   }
   return kept.map((origin, index) => {
     const column = { ...origin, id: index + 1 };
@@ -61,6 +53,25 @@ export function outboxColumns(table: SourceTable, adopted: Schema | undefined): 
       target: theirs?.type ?? (chosen ? parseValueType(chosen) : icebergTypeOf(column)),
     };
   });
+}
+
+/** Throws `table` unless it is certain that the rest may leave. */
+function withoutExcluded(table: SourceTable, all: Origin[]): Origin[] {
+  const namesOf = (origins: Origin[]) => origins.map(({ name }) => name);
+  const exclusions = new ExclusionList(table.settings.exclude_columns).match(table, namesOf(all));
+  const kept = all.filter(({ name }) => !exclusions.some(({ columns }) => columns.includes(name)));
+  const whole = kept.find(holdsPayload);
+  for (const exclusion of exclusions) {
+    if (exclusion.columns.length === 0) requireNoNearMiss(exclusion, namesOf(kept));
+    const isField = !all.some(({ name, text }) => text && exclusion.columns.includes(name));
+    if (whole && isField) {
+      throw fault(
+        `exclude_columns names "${exclusion.text}", which would still reach the lake inside "${whole.name}"`,
+        `Exclude "${whole.name}" too, and name the fields that you want in column_types.`,
+      );
+    }
+  }
+  return kept;
 }
 
 function ownOrigins(table: SourceTable): Origin[] {

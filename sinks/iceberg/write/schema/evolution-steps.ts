@@ -1,5 +1,6 @@
 import type { DuckDBConnection } from '@duckdb/node-api';
 import type { SourceTable, TableBatch } from '../../../../src/batch/batch.js';
+import { ExclusionList } from '../../../../src/batch/excluded-columns.js';
 import type { Shape } from '../../../../src/batch/shape.js';
 import { asTableFault, TidebergError } from '../../../../src/errors.js';
 import { initialDefaultOf } from '../../files/initial-defaults.js';
@@ -77,9 +78,11 @@ function evolve(
   before: SchemaDraft,
   shape: Shape,
   metadata: TableMetadata,
-  { settings }: SourceTable,
+  table: SourceTable,
   rules: Omit<EvolutionRules, 'adopted'>,
 ): SchemaDraft {
-  const all = { ...rules, adopted: isAdopted(metadata), excluded: settings.exclude_columns };
+  const names = [...before.map, ...shape.columns].map(({ name }) => name);
+  const excluded = new ExclusionList(table.settings.exclude_columns).columnsOf(table, names);
+  const all = { ...rules, adopted: isAdopted(metadata), excluded };
   return asTableFault(() => evolveDraft(before, shape, all));
 }

@@ -39,7 +39,7 @@ const prefixOf = (name: string) => name.slice(0, name.lastIndexOf('.') + 1);
 export class Exclusions {
   private readonly lists: ConfiguredList[];
   private readonly histories: Map<string, ColumnHistory>;
-  /** Names that begin with a table of the pipeline, by the ids of the tables that they are meant for. */
+  /** Names that begin with a table of the pipeline, without that part, by the id of that table. */
   private readonly aimed = new Map<string, Exclusion[]>();
   private readonly aimedNames = new Set<string>();
 
@@ -76,7 +76,7 @@ export class Exclusions {
     const { dropped, excluded, columns } = this.histories.get(table.id)!;
     const names = [
       ...this.ownMatches(table).flatMap(({ name }) => (this.aimedNames.has(name) ? [] : name)),
-      ...this.aimed.get(table.id)!.map(({ name }) => name.slice(prefixOf(name).length)),
+      ...this.aimed.get(table.id)!.map(({ name }) => name),
       ...[...columns.filter(({ id }) => excluded.has(id)), ...dropped].map(({ name }) => foldName(name)),
     ];
     return {
@@ -166,7 +166,10 @@ export class Exclusions {
     for (const table of tables) {
       const aimed = prefixesOf(table).flatMap((prefix) => byPrefix.get(prefix) ?? []);
       for (const { name } of aimed) this.aimedNames.add(name);
-      this.aimed.set(table.id, aimed);
+      this.aimed.set(
+        table.id,
+        aimed.map(({ text, name }) => ({ text, name: name.slice(prefixOf(name).length) })),
+      );
     }
   }
 
