@@ -23,6 +23,15 @@ export function folderSql(prefix: string): string {
   return pieces.join(' || ');
 }
 
+/** The folders of a prefix before the first that depends on the time. */
+export const fixedPartOf = (prefix: string): string => prefix.replace(/\/[^/]*\{.*/s, '');
+
+/** Whether `folderSql` gives this folder for some time. */
+export function isFolderOf(prefix: string, folder: string): boolean {
+  const pieces = prefix.split(/\{\w+\}/).map((piece) => piece.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&'));
+  return new RegExp(`^${pieces.join('\\d+')}$`).test(folder);
+}
+
 /** The digest tells files with the same ids apart: late commits interleave them, and a restore reuses them. */
 export function fileName(
   outbox: string,

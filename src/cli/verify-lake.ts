@@ -1,12 +1,15 @@
 import type { CatalogConfig } from '../../sinks/iceberg/catalogs/config.js';
 import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
-import { icebergSink } from '../../sinks/iceberg/definition.js';
 import { FileCache } from '../../sinks/iceberg/files/file-cache.js';
 import { IcebergLakeReader } from '../../sinks/iceberg/read/verify-reader.js';
-import type { PipelineRow } from '../control/pipeline.js';
+import type { ObjectStorageConfig } from '../../sinks/object-storage/config.js';
+import { objectStorageSink } from '../../sinks/object-storage/definition.js';
+import { MessageFilesReader } from '../../sinks/object-storage/verify-reader.js';
+import type { Pipeline, PipelineRow } from '../control/pipeline.js';
 import { TidebergError } from '../errors.js';
 import { ProgressBar } from '../observe/progress.js';
 import { Relay } from '../relay/relay.js';
+import type { LakeReader } from '../verify/lake-reader.js';
 import { repairTables, suggestRepair } from '../verify/repair.js';
 import { blankVerdict, type TableVerdict, withError } from '../verify/report.js';
 import { isNamed, subjectsOf } from '../verify/subject.js';
@@ -64,12 +67,8 @@ async function verifyPipeline(row: PipelineRow, run: Run): Promise<TableVerdict[
     return everything || matching.length > 0;
   });
   if (subjects.length === 0) return [];
-  if (pipeline.sink.type !== icebergSink.type) {
-    const notes = [`The sink ${pipeline.sink.type} makes no table.`];
-    return subjects.map(({ table }) => ({ ...blankVerdict(row.name, table.id), status: 'skipped', notes }));
-  }
 
-  const catalog = await openCatalog(pipeline.sinkConfig as CatalogConfig, workspace);
+  const lake = await openLake(pipeline, workspace);
   try {
     const context = {
       database,
@@ -78,16 +77,23 @@ async function verifyPipeline(row: PipelineRow, run: Run): Promise<TableVerdict[
       progress,
       pipeline: row.name,
       engine: workspace.engine,
-      lake: new IcebergLakeReader(catalog, new FileCache(scratchDir)),
+      lake,
       limit: options.limit,
       timeoutMs: options.timeout * 1000,
     };
     const verdicts = await verifyTables(subjects, context);
-    if (!options.repair) return verdicts.map(suggestRepair);
+    if (!options.repair) return verdicts.map((verdict) => suggestRepair(subjects, verdict));
     return await repairTables(subjects, verdicts, context, () => runOnce(row.name, run));
   } finally {
-    catalog.close();
+    lake.close();
   }
+}
+
+async function openLake({ sink, sinkConfig }: Pipeline, workspace: Workspace): Promise<LakeReader> {
+  if (sink.type === objectStorageSink.type)
+    return new MessageFilesReader(sinkConfig as ObjectStorageConfig, workspace);
+  const catalog = await openCatalog(sinkConfig as CatalogConfig, workspace);
+  return new IcebergLakeReader(catalog, new FileCache(workspace.scratchDir));
 }
 
 async function runOnce(pipeline: string, { workspace, options }: Run): Promise<TidebergError[]> {

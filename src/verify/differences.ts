@@ -27,9 +27,10 @@ interface Values {
   identity: string;
   shown: (string | null)[];
   digests: (string | null)[];
+  unknown: (boolean | null)[];
 }
 
-const SHOWN_CHARACTERS = 80;
+export const SHOWN_CHARACTERS = 80;
 
 /** The comparison keeps only digests, so the few rows that are named are read again. */
 export async function describeDifferences(reading: Reading, samples: Sample[]): Promise<Difference[]> {
@@ -49,8 +50,8 @@ export async function describeDifferences(reading: Reading, samples: Sample[]): 
     ROW_PLACE,
     samples.flatMap(({ place }) => place ?? []),
   );
-  await scanSource(reading, subject, { columns: pairing.columns, where }, async (piece) => {
-    inSource.push(...(await read(pairing.source, () => readSpool(piece))));
+  await scanSource(reading, subject, { columns: pairing.scanned, where }, async (piece) => {
+    inSource.push(...(await read(pairing.source, async () => pairing.sourceRows(await readSpool(piece)))));
   });
 
   return samples.map(({ identity, kind }) => {
@@ -69,15 +70,16 @@ export async function describeDifferences(reading: Reading, samples: Sample[]): 
         postgres: source.shown[index] ?? null,
         lake: lake.shown[index] ?? null,
       }))
-      .filter((_, index) => source.digests[index] !== lake.digests[index]);
+      .filter((_, index) => !lake.unknown[index] && source.digests[index] !== lake.digests[index]);
     return { kind, key, columns };
   });
 }
 
-function valuesQuery({ identity, values }: RowForms, rows: string, samples: Sample[]): string {
+function valuesQuery({ identity, values, unknown }: RowForms, rows: string, samples: Sample[]): string {
   const shown = `if(length(v) > ${SHOWN_CHARACTERS}, left(v, ${SHOWN_CHARACTERS}) || '…', v)`;
   return `SELECT DISTINCT identity, list_transform(texts, lambda v: ${shown}) AS shown,
-      list_transform(texts, lambda v: md5(v)) AS digests
-    FROM (SELECT ${identity} AS identity, [${values.join(', ')}]::VARCHAR[] AS texts FROM ${rows})
+      list_transform(texts, lambda v: md5(v)) AS digests, unknown
+    FROM (SELECT ${identity} AS identity, [${values.join(', ')}]::VARCHAR[] AS texts,
+            [${unknown.join(', ')}]::BOOLEAN[] AS unknown FROM ${rows})
     WHERE identity IN (${samples.map((sample) => literal(sample.identity)).join(', ')})`;
 }

@@ -8,8 +8,27 @@ import { type VerifyContext, verifyTables } from './verify.js';
 
 const differs = ({ status }: TableVerdict) => status === 'different';
 
-export function suggestRepair(verdict: TableVerdict): TableVerdict {
-  return differs(verdict) ? { ...verdict, remedy: 'To mend it: tideberg verify --repair' } : verdict;
+export function suggestRepair(subjects: (Subject | Unverifiable)[], verdict: TableVerdict): TableVerdict {
+  if (!differs(verdict)) return verdict;
+  return { ...verdict, remedy: refusalToCopy(subjects, verdict) ?? 'To mend it: tideberg verify --repair' };
+}
+
+/** A repair never takes a row out of a history, and never puts one in that makes it worse. */
+function refusalToCopy(subjects: (Subject | Unverifiable)[], verdict: TableVerdict): string | undefined {
+  const { kind, settings } = subjects.find(({ table }) => table.id === verdict.table)!.table;
+  const isDebezium = settings.wire_format === 'debezium';
+  if (kind === 'table') {
+    if (!isDebezium && settings.mode !== 'changelog') return undefined;
+    const names = [verdict.pipeline, verdict.table].map((name) => pg.escapeLiteral(name)).join(', ');
+    return (
+      'A log is never rewritten, and it is not told of rows that DDL changes. If it is only behind, run the relay. ' +
+      `To append a new copy, which hides the changes that are made while it starts: SELECT tide.relay_resync(${names});`
+    );
+  }
+  // Debezium records are known by their content, so an altered one would be delivered a second time.
+  const helps = verdict.missing > 0 && !(isDebezium && verdict.changed + verdict.extra > 0);
+  if (settings.mode === 'mirror' || helps) return undefined;
+  return 'A repair only adds rows. Delete the wrong ones with another engine, then run: tideberg verify --repair';
 }
 
 /**
@@ -47,19 +66,19 @@ export async function repairTables(
   if (!verdicts.some(differs)) return verdicts;
   const refusal = await refusalToRepair(context);
   const stopped = await stoppedTables(database, pipeline);
-  const refusalOf = (table: string) =>
+  const refusalOf = (verdict: TableVerdict) =>
     refusal ??
-    (stopped.has(table)
+    (stopped.has(verdict.table)
       ? 'Not repaired, as the table waits for a person: see `tideberg status`.'
-      : undefined);
-  const mendable = verdicts.filter((verdict) => differs(verdict) && !refusalOf(verdict.table));
+      : refusalToCopy(subjects, verdict));
+  const mendable = verdicts.filter((verdict) => differs(verdict) && !refusalOf(verdict));
   for (const { table } of mendable)
     await database.query('SELECT tide.relay_resync($1, $2)', [pipeline, table]);
   const errors = mendable.length > 0 ? await deliver() : undefined;
   if (mendable.length > 0) await compareAgain();
   return verdicts.map((verdict) => {
     if (!differs(verdict)) return verdict;
-    if (refusalOf(verdict.table)) return { ...verdict, remedy: refusalOf(verdict.table) };
+    if (refusalOf(verdict)) return { ...verdict, remedy: refusalOf(verdict) };
     const error = errors?.find(({ table }) => table === undefined || table === verdict.table);
     const note = error?.message ?? 'A new copy was asked for, and has not mended it yet.';
     return { ...verdict, notes: [...verdict.notes, redact(note)], remedy: error?.remedy };

@@ -1,6 +1,6 @@
 import { type Colour, indented, paint, printable } from '../observe/terminal-text.js';
 import { formatCount } from '../observe/units.js';
-import { type Difference, hasFailed, type TableVerdict } from './report.js';
+import { type Difference, faultsIn, hasFailed, type TableVerdict } from './report.js';
 
 const COLOURS: Record<TableVerdict['status'], Colour> = {
   equal: 'green',
@@ -19,8 +19,15 @@ export function renderVerdicts(verdicts: TableVerdict[]): string {
   const width = Math.max(...names.map((name) => name.length));
   const lines = verdicts.flatMap((verdict, index) => {
     const { status, differences, notes, remedy } = verdict;
-    const unnamed = verdict.missing + verdict.extra + verdict.changed > differences.length ? ['…'] : [];
-    const details = [...differences.map(renderDifference), ...unnamed, ...notes, ...(remedy ? [remedy] : [])];
+    const unnamed = faultsIn(verdict) > differences.length ? ['…'] : [];
+    const details = [
+      ...differences.map(renderDifference),
+      ...unnamed,
+      ...notes,
+      ...verdict.warnings.map((text) => `Warning: ${text}`),
+      ...verdict.unchecked.map((text) => `Not checked: ${text}`),
+      ...(remedy ? [remedy] : []),
+    ];
     const heading = `${paint(COLOURS[status], status.padEnd(9))}  ${names[index]?.padEnd(width)}  ${figures(verdict)}`;
     return [heading.trimEnd(), ...details.map((text) => indented(text, '  '))];
   });
@@ -33,17 +40,35 @@ function figures(verdict: TableVerdict): string {
   const counts = Object.entries({ missing, extra, changed, 'written too often to compare': inFlux })
     .filter(([, count]) => count > 0)
     .map(([what, count]) => `${formatCount(count)} ${what}`);
-  return [counted(verdict.rows, 'row'), ...counts, ...(verdict.repaired ? ['repaired'] : [])].join(', ');
+  return [
+    counted(verdict.rows, 'row'),
+    ...counts,
+    ...eventFigures(verdict),
+    ...(verdict.repaired ? ['repaired'] : []),
+  ].join(', ');
 }
 
-function renderDifference({ kind, key, columns = [] }: Difference): string {
+function eventFigures({ events }: TableVerdict): string[] {
+  if (!events) return [];
+  return [
+    `${counted(events.replayed, 'event')} replayed`,
+    ...(events.doubled > 0 ? [`${formatCount(events.doubled)} doubled`] : []),
+    ...(events.lost > 0 ? [`${formatCount(events.lost)} lost`] : []),
+  ];
+}
+
+function renderDifference({ kind, key, columns = [], event }: Difference): string {
   const spell = (value: string | null) =>
     value === null ? 'NULL' : /^-?\d+(\.\d+)?$/.test(value) ? value : `'${value}'`;
   const row = Object.entries(key).map(([name, value]) => `${name} = ${spell(value)}`);
   const changes = columns.map(
     ({ name, postgres, lake }) => `${name} is ${spell(postgres)} in Postgres and ${spell(lake)} in the lake`,
   );
-  return printable(`${row.join(', ')}: ${changes.join('; ') || KINDS[kind]}`);
+  const place = event && `the ${event.op} at commit LSN ${event.commit_lsn}`;
+  const ofEvent =
+    place && (kind === 'extra' ? `${place} is repeated` : `an event before ${place} is missing`);
+  const fault = ofEvent ?? (changes.join('; ') || KINDS[kind]);
+  return printable(row.length > 0 ? `${row.join(', ')}: ${fault}` : fault);
 }
 
 function summary(verdicts: TableVerdict[]): string {
@@ -53,5 +78,14 @@ function summary(verdicts: TableVerdict[]): string {
   const equal = verdicts.filter(({ status }) => status === 'equal');
   if (equal.length === 0) return 'There was nothing to compare.';
   const rows = equal.reduce((sum, verdict) => sum + verdict.rows - verdict.in_flux, 0);
-  return `The lake equals Postgres in ${counted(equal.length, 'table')} and ${counted(Math.max(rows, 0), 'row')}.`;
+  const tables = (what: string, test: (verdict: TableVerdict) => boolean) =>
+    verdicts.some(test) ? [`${what} ${counted(verdicts.filter(test).length, 'table')}.`] : [];
+  return [
+    `The lake equals Postgres in ${counted(equal.length, 'table')} and ${counted(Math.max(rows, 0), 'row')}.`,
+    ...tables('See the warnings for', ({ warnings }) => warnings.length > 0),
+    ...tables(
+      'Not everything could be checked in',
+      ({ status, unchecked }) => status === 'skipped' || unchecked.length > 0,
+    ),
+  ].join(' ');
 }

@@ -24,7 +24,8 @@ export async function verifyTables(
   const verdicts = subjects.map((subject) => {
     const verdict = blankVerdict(context.pipeline, subject.table.id);
     if ('problem' in subject) return withError(verdict, subject.problem);
-    if ('skipped' in subject) return { ...verdict, status: 'skipped' as const, notes: [subject.skipped] };
+    verdict.warnings.push(...subject.warnings);
+    verdict.unchecked.push(...subject.unchecked);
     checks.push(new TableCheck(subject, verdict, context));
     return verdict;
   });

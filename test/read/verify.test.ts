@@ -110,7 +110,7 @@ test('append tables and outboxes may hold more than Postgres, but never less', a
         rows: 1,
         notes: [expect.stringContaining('other values in the lake: 1')],
       },
-      'public.history': { status: 'skipped' },
+      'public.history': { status: 'equal', rows: 0 },
       events: { status: 'equal', rows: 2 },
       quiet: { status: 'equal', rows: 0 },
     },

@@ -1,30 +1,27 @@
 import type { SourceTable } from '../../../src/batch/batch.js';
-import type { Column, Shape } from '../../../src/batch/shape.js';
-import type { ComparedColumn, Incomparable, LakeReader, LakeTable } from '../../../src/verify/lake-reader.js';
-import { type Catalog, displayName, type LoadedTable } from '../catalogs/catalog.js';
+import type { Shape } from '../../../src/batch/shape.js';
+import type { Incomparable, LakeLog, LakeReader, LakeTable } from '../../../src/verify/lake-reader.js';
+import { type Catalog, displayName } from '../catalogs/catalog.js';
 import { destinationOf } from '../catalogs/destination.js';
 import type { FileCache } from '../files/file-cache.js';
-import { fieldColumn } from '../files/file-work.js';
-import { currentSchema } from '../format/metadata.js';
-import type { Field } from '../format/schema.js';
-import { readColumnMap, rescuedFieldOf, RETIRED } from '../table/column-map.js';
+import { currentSchema, type TableMetadata } from '../format/metadata.js';
+import { readColumnMap, rescuedFieldOf } from '../table/column-map.js';
 import { TableFiles } from '../table/table-files.js';
-import { isAdopted } from '../table/table-marks.js';
-import { rescuedText } from '../values/rescued.js';
-import { comparableText } from './comparable-text.js';
+import { checkpointOf, isAdopted, longestRowOf } from '../table/table-marks.js';
+import { decimalLsn } from '../values/lsn.js';
+import {
+  compared,
+  heldAs,
+  type HeldColumn,
+  heldColumns,
+  lackingColumns,
+  type Obstacle,
+  type Reading,
+} from './held-columns.js';
 import { scanLiveFiles } from './snapshot-scan.js';
-
-/** An adopted table may hold a message's parts under pg_tide's names. */
-const OTHER_NAMES = new Map([
-  ['_outbox_id', 'outbox_id'],
-  ['data', 'payload'],
-]);
-
-/** A field, and the name that its values have in `_rescued`. */
-interface Held {
-  field: Field;
-  rescuedAs: string;
-}
+import { readChangelog } from './verify-changelog.js';
+import { readDebezium } from './verify-debezium.js';
+import { readOutbox } from './verify-outbox.js';
 
 export class IcebergLakeReader implements LakeReader {
   constructor(
@@ -32,90 +29,78 @@ export class IcebergLakeReader implements LakeReader {
     private readonly cache: FileCache,
   ) {}
 
-  async open(source: SourceTable, shape: Shape): Promise<LakeTable | Incomparable> {
+  async open(source: SourceTable, shape: Shape): Promise<LakeTable | LakeLog | Incomparable> {
     const id = destinationOf(this.catalog, source);
     const destination = displayName(id);
     const table = await this.catalog.load(id);
-    const held = table && heldColumns(table, source);
-    if (!held) {
-      if (source.kind === 'outbox') return emptyTable(destination, shape);
+    const map = table && readColumnMap(table.metadata);
+    if (!map) {
+      if (source.kind === 'outbox') return emptyTable(destination, source, table?.metadata);
       return { destination, status: 'different', reason: `The lake has no copy of it in ${destination}.` };
     }
-    const obstacle = obstacleTo(source, shape, held);
-    if (obstacle) return { destination, ...obstacle };
+    const { metadata, store } = table;
+    const reading = read(source, shape, metadata, heldColumns(metadata, map));
+    if ('reason' in reading) return { destination, ...reading };
 
-    const rescued = rescuedFieldOf(table.metadata);
-    const columns = shape.columns.filter(({ name }) => held.has(name));
-    const fields = [...columns.map(({ name }) => held.get(name)!.field), ...(rescued ? [rescued] : [])];
-    const live = await new TableFiles(table.store).live(table.metadata);
+    const rescued = rescuedFieldOf(metadata);
+    const { fields, scan = (rows: string) => rows, ...rest } = reading;
+    const scanned = [...new Set([...fields, ...(rescued ? [rescued] : [])])];
+    const live = await new TableFiles(store).live(metadata);
     return {
+      ...rest,
       destination,
-      columns: columns.map((column) => compared(column, held.get(column.name)!, rescued)),
       rows: live.reduce((sum, { file }) => sum + file.records, 0),
+      longestRow: longestRowOf(metadata),
       files: live.map(({ file }) => file.path),
-      scan: (duck) => scanLiveFiles({ duck, store: table.store, cache: this.cache }, live, fields),
+      scan: async (duck) => scan(await scanLiveFiles({ duck, store, cache: this.cache }, live, scanned)),
     };
   }
-}
 
-/** By the name of the source's column. Absent before the first commit. */
-function heldColumns({ metadata }: LoadedTable, source: SourceTable): Map<string, Held> | undefined {
-  const map = readColumnMap(metadata);
-  if (!map) return undefined;
-  const fields = new Map(currentSchema(metadata).fields.map((field) => [field.id, field]));
-  const held = new Map<string, Held>();
-  for (const { columnId, fieldId, name } of map) {
-    const field = fields.get(fieldId);
-    if (!field || columnId === RETIRED) continue;
-    if (source.kind === 'table') held.set(name, { field, rescuedAs: name });
-    else if (typeof field.type === 'string')
-      held.set(messagePart(name, metadata), { field, rescuedAs: name });
+  close(): void {
+    this.catalog.close();
   }
-  return held;
 }
 
-function messagePart(name: string, metadata: LoadedTable['metadata']): string {
-  return isAdopted(metadata) ? (OTHER_NAMES.get(name.toLowerCase()) ?? name.toLowerCase()) : name;
-}
-
-function obstacleTo(
-  { kind, settings }: SourceTable,
+function read(
+  source: SourceTable,
   shape: Shape,
-  held: Map<string, Held>,
-): Omit<Incomparable, 'destination'> | undefined {
-  const lacking = shape.columns.filter(({ name }) => !held.has(name));
-  if (kind === 'outbox') {
-    if (!lacking.some(({ id }) => id === shape.key[0])) return undefined;
-    return { status: 'skipped', reason: 'The table has no column outbox_id by which to find a message.' };
-  }
+  metadata: TableMetadata,
+  held: HeldColumn[],
+): Reading<LakeTable> | Reading<LakeLog> | Obstacle {
+  if (source.kind === 'outbox') return readOutbox(source, adoptedSchema(metadata), held);
+  const { mode, wire_format: format } = source.settings;
+  const position = decimalLsn(checkpointOf(metadata)?.position ?? '');
+  if (format === 'debezium') return readDebezium(shape, held, position);
+  if (mode === 'changelog') return readChangelog(shape, held, position);
+
   const names = new Set(shape.columns.map(({ name }) => name));
-  const surplus = settings.mode === 'mirror' ? [...held.keys()].filter((name) => !names.has(name)) : [];
-  const reason = [
-    ...lacking.map(({ name }) => `The lake lacks the column ${name}.`),
+  const surplus =
+    mode === 'mirror' ? held.map((column) => column.names[0]!).filter((name) => !names.has(name)) : [];
+  const faults = [
+    ...lackingColumns(shape, held),
     ...surplus.map((name) => `The lake still has the column ${name}.`),
-  ].join(' ');
-  return reason ? { status: 'different', reason } : undefined;
+  ];
+  if (faults.length > 0) return { status: 'different', reason: faults.join(' ') };
+  return {
+    columns: shape.columns.map((column) => compared(column, heldAs(held, column.name)!)),
+    fields: shape.columns.map(({ name }) => heldAs(held, name)!.field),
+  };
 }
 
-function compared(
-  { id, type }: Column,
-  { field, rescuedAs }: Held,
-  rescued: Field | undefined,
-): ComparedColumn {
-  const saved = rescued && rescuedText(fieldColumn(rescued.id), rescuedAs);
-  return { id, ...comparableText(type, field.type, fieldColumn(field.id), saved) };
-}
+const adoptedSchema = (metadata: TableMetadata | undefined) =>
+  metadata && isAdopted(metadata) ? currentSchema(metadata) : undefined;
 
 /** An outbox that never had a message has no table, and lacks nothing. */
-function emptyTable(destination: string, { columns }: Shape): LakeTable {
+function emptyTable(destination: string, source: SourceTable, metadata: TableMetadata | undefined) {
+  const reading = readOutbox(source, adoptedSchema(metadata), undefined);
+  if ('reason' in reading) return { destination, ...reading };
+  const { columns, translation } = reading;
   return {
     destination,
-    columns: columns.map(({ id, type }) => ({
-      id,
-      ...comparableText(type, 'string', '(NULL::VARCHAR)', undefined),
-    })),
+    columns,
+    translation,
     rows: 0,
     files: [],
-    scan: () => Promise.resolve('(SELECT 0 AS file LIMIT 0)'),
+    scan: async () => '(SELECT 0 AS file LIMIT 0)',
   };
 }
