@@ -18,7 +18,7 @@ export function registerVerify(program: Command): void {
     )
     .argument('[names...]', 'tables, outboxes or pipelines (default: all)')
     .option('--pipeline <name>', "only this pipeline's")
-    .option('--repair', 'copy the tables that differ again, and compare them once more')
+    .option('--repair', 'copy the tables that differ again, except logs, and compare once more')
     .option('--limit <n>', 'how many differing rows to name for each table', positiveInteger, 20)
     .option('--timeout <seconds>', 'how long to wait for a running relay to catch up', seconds, 300)
     .action(async (names: string[]) => {

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import type { SourceTable } from '../batch/batch.js';
 import type { TidebergError } from '../errors.js';
 import { redact } from '../redaction.js';
 import { catchUp, stoppedTables } from './catch-up.js';
@@ -8,6 +9,9 @@ import { type VerifyContext, verifyTables } from './verify.js';
 
 const differs = ({ status }: TableVerdict) => status === 'different';
 
+const sourceOf = (subjects: (Subject | Unverifiable)[], id: string) =>
+  subjects.find(({ table }) => table.id === id)!.table;
+
 export function suggestRepair(subjects: (Subject | Unverifiable)[], verdict: TableVerdict): TableVerdict {
   if (!differs(verdict)) return verdict;
   return { ...verdict, remedy: refusalToCopy(subjects, verdict) ?? 'To mend it: tideberg verify --repair' };
@@ -15,7 +19,7 @@ export function suggestRepair(subjects: (Subject | Unverifiable)[], verdict: Tab
 
 /** A repair never takes a row out of a history, and never puts one in that makes it worse. */
 function refusalToCopy(subjects: (Subject | Unverifiable)[], verdict: TableVerdict): string | undefined {
-  const { kind, settings } = subjects.find(({ table }) => table.id === verdict.table)!.table;
+  const { kind, settings } = sourceOf(subjects, verdict.table);
   const isDebezium = settings.wire_format === 'debezium';
   if (kind === 'table') {
     if (!isDebezium && settings.mode !== 'changelog') return undefined;
@@ -72,8 +76,7 @@ export async function repairTables(
       ? 'Not repaired, as the table waits for a person: see `tideberg status`.'
       : refusalToCopy(subjects, verdict));
   const mendable = verdicts.filter((verdict) => differs(verdict) && !refusalOf(verdict));
-  for (const { table } of mendable)
-    await database.query('SELECT tide.relay_resync($1, $2)', [pipeline, table]);
+  for (const { table } of mendable) await requestCopy(context, sourceOf(subjects, table));
   const errors = mendable.length > 0 ? await deliver() : undefined;
   if (mendable.length > 0) await compareAgain();
   return verdicts.map((verdict) => {
@@ -85,7 +88,19 @@ export async function repairTables(
   });
 }
 
-/** What is blocked or stopped may belong to a clone, for which a resync is consent to overwrite the lake. */
+/**
+ * A request that names no table is a person's consent that a clone may take the lake over. `tide.relay_resync`
+ * drops an outbox's name, so that request is stored here, with the name.
+ */
+async function requestCopy({ database, pipeline }: VerifyContext, { kind, id }: SourceTable): Promise<void> {
+  const request =
+    kind === 'outbox'
+      ? 'INSERT INTO tide.relay_resyncs (pipeline, table_name) VALUES ($1, $2)'
+      : 'SELECT tide.relay_resync($1, $2)';
+  await database.query(request, [pipeline, id]);
+}
+
+/** A request would wait unseen, and be carried out when a person lets the pipeline go on for another reason. */
 async function refusalToRepair({ database, pipeline }: VerifyContext): Promise<string | undefined> {
   const { rows } = await database.query<{ enabled: boolean; blocked: string | null }>(
     `SELECT enabled, (SELECT last_error FROM tide.relay_pipeline_state

@@ -1,9 +1,7 @@
-import { renameSync } from 'node:fs';
-import { DuckDBInstance } from '@duckdb/node-api';
-import { literal } from '../../src/batch/duckdb-sql.js';
 import { tempDir } from '../support/cleanup.js';
 import { runCli, runCliOk, startCli } from '../support/cli.js';
 import { createDatabase, type DatabaseOptions, type TestDatabase } from '../support/postgres.js';
+import { dataFiles, rewriteFiles } from './tamper.js';
 
 /** A database and its lake, driven through the command line. */
 export class LakeFixture {
@@ -48,22 +46,8 @@ export class LakeFixture {
     return { code, ...report, byName };
   }
 
-  /** Rewrites in place a table's only data file, which `query` reads as `stored`. No snapshot tells of it. */
-  async tamper(table: string, query: string): Promise<void> {
-    const instance = await DuckDBInstance.create();
-    const duck = await instance.connect();
-    const rows = async (sql: string) => (await duck.runAndReadAll(sql)).getRowsJS();
-    const files = await rows(`FROM glob(${literal(`${this.warehouse}/*/${table}*/data/**/*.parquet`)})`);
-    if (files.length !== 1) throw new Error(`${table} has ${files.length} files`);
-    const path = String(files[0]![0]);
-    const fields = await rows(
-      `SELECT name, field_id FROM parquet_schema(${literal(path)}) WHERE field_id > 0`,
-    );
-    await duck.run(`CREATE TABLE stored AS FROM ${literal(path)};
-      COPY (${query}) TO ${literal(`${path}.new`)}
-      (FORMAT parquet, FIELD_IDS {${fields.map(([name, id]) => `"${name}": ${id}`).join(', ')}})`);
-    renameSync(`${path}.new`, path);
-    duck.closeSync();
-    instance.closeSync();
+  /** Rewrites in place a table's data files, which `query` reads as `stored`. No snapshot tells of it. */
+  tamper(table: string, query: string): Promise<void> {
+    return rewriteFiles(dataFiles(this.warehouse, table), query);
   }
 }

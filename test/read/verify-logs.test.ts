@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { runCli } from '../support/cli.js';
 import { LakeFixture } from './lake-fixture.js';
-import { altered, dataFiles, rewriteFiles, twice, without } from './tamper.js';
+import { altered, twice, without } from './tamper.js';
 
 const FORMATS = { changelog: { mode: 'changelog' }, debezium: { wire_format: 'debezium' } };
 type Format = keyof typeof FORMATS;
@@ -54,8 +54,7 @@ test.each(Object.keys(FORMATS) as Format[])(
     );
     await lake.deliver();
     for (const kind of ['keyed', 'keyless'])
-      for (const [name, query] of Object.entries(faults))
-        await rewriteFiles(dataFiles(lake.warehouse, `${kind}_${name}`), query);
+      for (const [name, query] of Object.entries(faults)) await lake.tamper(`${kind}_${name}`, query);
 
     const { code, byName } = await lake.verify();
     const found = Object.fromEntries(
@@ -172,8 +171,8 @@ test.each(Object.keys(FORMATS) as Format[])(
     UPDATE bag SET v = 'b' WHERE id = 1`);
     await lake.deliver();
     const forgery = `replace(${format === 'changelog' ? 'big' : 'after'}, 'a3', 'a0')`;
-    await rewriteFiles(
-      dataFiles(lake.warehouse, 'spoiled'),
+    await lake.tamper(
+      'spoiled',
       altered(EVENTS[format].of('read', 3), format === 'changelog' ? 'big' : 'after', forgery),
     );
 
@@ -224,7 +223,7 @@ test('under writes a log raises no false alarm, and its faults are still found',
       debezium_append: { ...FORMATS.debezium, mode: 'append' },
     },
   });
-  await rewriteFiles(dataFiles(lake.warehouse, 'tampered'), altered('id = 150', 'id', '-1'));
+  await lake.tamper('tampered', altered('id = 150', 'id', '-1'));
   await lake.startRelay();
 
   let writing = true;

@@ -2,7 +2,9 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { tempDir } from '../support/cleanup.js';
+import { runCli } from '../support/cli.js';
 import { installSchema } from '../support/pipelines.js';
+import { type DatabaseOptions, startCluster } from '../support/postgres.js';
 import { LakeFixture } from './lake-fixture.js';
 import { altered, dataFiles, rewriteFiles, twice, without } from './tamper.js';
 
@@ -13,8 +15,8 @@ const publish = (payload: string, op?: string) =>
   `SELECT tide.outbox_publish('events', '${payload}', '${op ? `{"op": "${op}"}` : '{}'}');`;
 
 /** An outbox `events`, with a pipeline for each config that writes to a table of the pipeline's name. */
-async function createOutbox(pipelines: Record<string, object>) {
-  const lake = await LakeFixture.create();
+async function createOutbox(pipelines: Record<string, object>, options?: DatabaseOptions) {
+  const lake = await LakeFixture.create('', options);
   await installSchema(lake.db);
   await lake.db.query("SELECT tide.outbox_create('events')");
   const save = (name: string, config: object) => {
@@ -65,13 +67,13 @@ test('finds a lost, a doubled and an altered message in every kind of table, and
   };
   await spoil(dataFiles(lake.warehouse, 'mirror'), 'total', '3');
   // As if a delete, the old key of an update and the truncation had been lost.
-  await rewriteFiles(
-    dataFiles(lake.warehouse, 'mirror'),
+  await lake.tamper(
+    'mirror',
     'FROM stored UNION ALL SELECT * REPLACE (unnest([4, 5, 9])::BIGINT AS id) FROM stored WHERE id = 6',
   );
   await spoil(dataFiles(lake.warehouse, 'debezium'), 'after', "'{}'");
   await spoil(`${parquet}/*.parquet`, 'payload', "'{}'");
-  await rewriteFiles(dataFiles(lake.warehouse, 'lost_debezium'), without(message(3)));
+  await lake.tamper('lost_debezium', without(message(3)));
   const file = join(
     jsonl,
     readdirSync(jsonl).find((name) => name.endsWith('.jsonl'))!,
@@ -155,7 +157,7 @@ test('under writes it raises no false alarm, and still finds a wrong row', async
   });
   await lake.db.query(publish('{"id": -1, "total": 1}'));
   await lake.deliver();
-  await rewriteFiles(dataFiles(lake.warehouse, 'tampered'), altered('true', 'total', '2'));
+  await lake.tamper('tampered', altered('true', 'total', '2'));
   await lake.startRelay();
 
   let writing = true;
@@ -175,4 +177,23 @@ test('under writes it raises no false alarm, and still finds a wrong row', async
     files: equal,
     tampered: { differences: [{ kind: 'changed', key: { id: '-1' } }] },
   });
+});
+
+test('a repair on a clone does not let the clone take the lake over', async () => {
+  const cluster = await startCluster();
+  const { lake } = await createOutbox({ mirror: MIRROR }, { cluster });
+  await lake.db.query(publish('{"id": 1, "total": 1}'));
+  await lake.deliver();
+  await lake.tamper('mirror', altered('true', 'total', '2'));
+  await cluster.stop();
+  const { port } = await startCluster({ copyOf: cluster.dataDir });
+  const clone = { db: { url: Object.assign(new URL(lake.db.url), { port }).href } };
+  const files = () => readdirSync(lake.warehouse, { recursive: true }).sort();
+  const before = files();
+
+  // The clone has nothing to deliver, so no relay has found it out yet.
+  const { code, stdout } = await runCli(['verify', '--repair'], clone);
+  expect([code, stdout]).toEqual([1, expect.stringContaining('restored copy or clone')]);
+  expect((await runCli(['run', '--once'], clone)).code).toBe(1);
+  expect(files()).toEqual(before);
 });

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { runCli } from '../support/cli.js';
+import { runCli, runCliOk } from '../support/cli.js';
 import { LakeFixture } from './lake-fixture.js';
 
 test('names the rows that differ, and --repair mends them without a running relay', async () => {
@@ -154,4 +154,14 @@ test("follows the row filter and column list of the user's publication", async (
     code: 0,
     tables: [{ status: 'equal', rows: narrowed ? 3 : 10 }],
   });
+});
+
+test('warns of INHERITS children whose rows no table holds', async () => {
+  const lake = await LakeFixture.create(`
+    CREATE TABLE parent (id int PRIMARY KEY); CREATE SCHEMA chunks;
+    CREATE TABLE chunks.child () INHERITS (parent); INSERT INTO chunks.child VALUES (1)`);
+  await runCliOk(['mirror', 'parent', '--once', '--warehouse', lake.warehouse], lake);
+  const { stdout } = await runCliOk(['verify'], lake);
+  expect(stdout).toContain('Warning: The lake lacks the rows of chunks.child');
+  expect(stdout).toContain('See the warnings for 1 table.');
 });
