@@ -108,9 +108,16 @@ function serversOf(given: Parameters): Server[] {
   const hosts = given.host?.split(',') ?? [];
   const hostaddrs = given.hostaddr?.split(',') ?? [];
   const ports = given.port?.split(',') ?? [];
-  return Array.from({ length: Math.max(hosts.length, hostaddrs.length, 1) }, (_, index) => {
-    const port = Number(ports[ports.length === 1 ? 0 : index] || 5432);
-    if (!Number.isInteger(port) || port < 1 || port > 65535) {
+  const count = Math.max(hosts.length, hostaddrs.length, 1);
+  if (ports.length > 1 && ports.length < count) {
+    throw new TidebergError('config', `The Postgres URL has ${count} hosts, but ${ports.length} ports.`, {
+      remedy: 'Give one port for all of them, or one for each.',
+    });
+  }
+  return Array.from({ length: count }, (_, index) => {
+    const text = ports[ports.length === 1 ? 0 : index] || '5432';
+    const port = Number(text);
+    if (!/^\s*\+?\d+\s*$/.test(text) || port < 1 || port > 65535) {
       throw new TidebergError('config', 'The Postgres port is not a number from 1 to 65535.', {
         remedy: 'Check the URL and PGPORT.',
       });

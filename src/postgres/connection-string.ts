@@ -38,26 +38,48 @@ const FORMS =
   "Write it as postgres://user@host:5432/database or as 'host=… user=… dbname=…'. " +
   'In a URL, percent-encode special characters: %40 for @, %25 for %.';
 
-/** Reads a URL or `key=value` pairs. No error quotes the text, which may hold a password. */
+/** Far more than any token or list of servers needs. */
+const LONGEST_TEXT = 64 * 1024;
+
+/** A parameter's name and value, and whether that name may really be a part of a password. */
+type Pair = [name: string, value: string, mayBeSecret?: boolean];
+
+const isKnown = (name: string) =>
+  name === 'ssl' || Object.hasOwn(PARAMETER_VARIABLES, name) || IGNORED.test(name);
+
+/** Reads a URL or `key=value` pairs. No error quotes what may be a password, or a part of one. */
 export function parseConnectionString(typed: string): Parameters {
+  if (typed.length > LONGEST_TEXT) throw malformed('it is longer than 64 KiB');
   const text = typed.trim().replace(/^(['"])(.*)\1$/, '$2');
   const parameters: Record<string, string> = {};
-  for (const [name, value] of SCHEME.test(text) ? urlPairs(text.replace(SCHEME, '')) : keywordPairs(text)) {
+  for (const [name, value, mayBeSecret] of SCHEME.test(text)
+    ? urlPairs(text.replace(SCHEME, ''))
+    : keywordPairs(text)) {
+    if (!isKnown(name))
+      throw mayBeSecret
+        ? malformed('a parameter is unknown, or the password is not quoted or encoded')
+        : unknown(name);
+    // The protocol ends each value with a NUL, so the rest would be read as another parameter.
+    if (value.includes('\0')) throw malformed('it holds a NUL character');
     if (name === 'ssl') parameters.sslmode = ['true', '1'].includes(value) ? 'require' : 'disable';
-    else if (Object.hasOwn(PARAMETER_VARIABLES, name)) {
-      if (value) parameters[name] = value;
-    } else if (!IGNORED.test(name)) {
-      throw new TidebergError('config', `The Postgres URL has an unknown parameter "${name}".`, {
-        remedy: `Remove it, or did you mean "${nearest(name, Object.keys(PARAMETER_VARIABLES))}"?`,
-      });
-    }
+    else if (value === '') delete parameters[name];
+    else if (!IGNORED.test(name)) parameters[name] = value;
   }
   return parameters;
 }
 
-function* urlPairs(url: string): Iterable<[string, string]> {
-  // A password typed without encoding may hold @, ?, / or #, so the URL is taken apart from its end.
-  const [, address = url, query = ''] = /^(.*?)\?((?:[a-z_]+=.*)?)$/s.exec(url) ?? [];
+/** A password typed without encoding may hold @, ?, / or #, so not every ? begins the parameters. */
+function splitQuery(url: string): [address: string, query: string] {
+  const [slash, lastAt] = [url.indexOf('/'), url.lastIndexOf('@')];
+  for (const { index, 1: name } of url.matchAll(/\?(?:([a-z_]+)=|$)/g)) {
+    const inPassword = index < lastAt && (slash < 0 || index < slash) && !isKnown(name!);
+    if (!inPassword) return [url.slice(0, index), url.slice(index + 1)];
+  }
+  return [url, ''];
+}
+
+function* urlPairs(url: string): Iterable<Pair> {
+  const [address, query] = splitQuery(url);
   const at = /^[^:@]*\//.test(address) ? -1 : address.lastIndexOf('@');
   if (at >= 0) {
     const [user, password] = splitOnce(address.slice(0, at), ':');
@@ -73,19 +95,26 @@ function* urlPairs(url: string): Iterable<[string, string]> {
   yield ['host', places.map((place) => place.host).join(',')];
   yield ['port', places.map((place) => place.port).join(',')];
   yield ['dbname', decode(database.replace(/\/$/, ''))];
+  // What comes before an @ may still be the password, and so may what follows a password.
+  let mayBeSecret = query.includes('@');
   for (const pair of query.split('&').filter(Boolean)) {
     if (!/^\w+=/.test(pair)) throw malformed('a parameter lacks its "="');
     const [name, value] = splitOnce(pair, '=');
-    yield [name, decode(value)];
+    yield [name, decode(value), mayBeSecret];
+    mayBeSecret ||= name.endsWith('password');
   }
 }
 
-function* keywordPairs(text: string): Iterable<[string, string]> {
-  const pair = /(\w+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|((?!')(?:[^\s\\]|\\.)*))\s*/sy;
+function* keywordPairs(text: string): Iterable<Pair> {
+  // As for libpq, only ASCII's white space ends a value.
+  const pair =
+    /(\w+)[\t-\r ]*=[\t-\r ]*(?![\t-\r ])(?:'((?:[^'\\]|\\.)*)'|((?!')(?:[^\t-\r \\]|\\.)*))[\t-\r ]*/sy;
+  let mayBeSecret = false;
   while (pair.lastIndex < text.length) {
     const match = pair.exec(text);
     if (!match) throw malformed('it is neither a postgres:// URL nor key=value pairs');
-    yield [match[1]!, (match[2] ?? match[3]!).replace(/\\(.)/gs, '$1')];
+    yield [match[1]!, (match[2] ?? match[3]!).replace(/\\(.)/gs, '$1'), mayBeSecret];
+    mayBeSecret ||= match[1]!.endsWith('password');
   }
 }
 
@@ -105,4 +134,10 @@ function decode(text: string): string {
 
 function malformed(reason: string): TidebergError {
   return new TidebergError('config', `The Postgres URL is not valid: ${reason}.`, { remedy: FORMS });
+}
+
+function unknown(name: string): TidebergError {
+  return new TidebergError('config', `The Postgres URL has an unknown parameter "${name.slice(0, 64)}".`, {
+    remedy: `Remove it, or did you mean "${nearest(name, Object.keys(PARAMETER_VARIABLES))}"?`,
+  });
 }
