@@ -30,4 +30,6 @@ export interface Shape {
   columns: Column[];
   /** Ids of the columns that tell rows apart at every moment. Empty if only the whole row does. */
   key: number[];
+  /** The database is not in UTF8, so a stand-in in a text is for a byte that has no character. */
+  standIns?: boolean;
 }

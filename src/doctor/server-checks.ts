@@ -47,8 +47,8 @@ export function checkServer(facts: ServerFacts, installed: boolean): Finding[] {
     findings.push(
       warning(
         'encoding',
-        'The database is SQL_ASCII, so it may hold text that is not UTF-8, which Postgres refuses to send.',
-        'Mend such values, or leave their columns out with exclude_columns.',
+        'The database is SQL_ASCII, so its text is read as UTF-8. Other bytes get stand-ins, and are rescued.',
+        'Convert text that is in another encoding with convert_from(), or store it as bytea.',
       ),
     );
   }

@@ -7,6 +7,8 @@ const COPY_DATA = 0x64;
 const COPY_DONE = 0x63;
 const ERROR = 0x45;
 const READY = 0x5a;
+/** The driver holds any message but data whole. Those that may come in a COPY are notices and their like. */
+const LONGEST_OTHER_MESSAGE = 16 * 1024 * 1024;
 /** Postgres sends 8 kB at a time. Waiting after a small read makes the next ones large, and spares both sides. */
 const SMALL_READ_BYTES = 32 * 1024;
 const SMALL_READ_WAIT_MS = 1;
@@ -48,7 +50,9 @@ export class CopyFrames {
           break;
         }
         this.inData = type === COPY_DATA;
-        this.remaining = bytes.readUInt32BE(read + 1) + 1;
+        this.remaining = bytes.readInt32BE(read + 1) + 1;
+        if (this.remaining < HEADER_BYTES || (!this.inData && this.remaining > LONGEST_OTHER_MESSAGE))
+          throw new Error('Malformed message in a COPY: its length is impossible.');
         if (this.inData) {
           read += HEADER_BYTES;
           this.remaining -= HEADER_BYTES;
@@ -85,6 +89,14 @@ class CopyOut implements Submittable {
     const [parser] = socket.listeners('data') as [(bytes: Buffer) => void];
     const frames = new CopyFrames(parser);
     const onData = (chunk: Buffer) => {
+      try {
+        take(chunk);
+      } catch (error) {
+        // Nothing after a broken frame can be trusted.
+        socket.destroy(error as Error);
+      }
+    };
+    const take = (chunk: Buffer) => {
       const { data, rest } = frames.split(chunk);
       const consuming = data.length > 0 ? this.deliver(data) : undefined;
       if (consuming) this.consuming = consuming;

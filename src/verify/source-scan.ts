@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import pg from 'pg';
-import { to as copyTo } from 'pg-copy-streams';
 import type { Spool } from '../batch/batch.js';
 import { builtin, type Column } from '../batch/shape.js';
 import { SpoolWriter } from '../batch/spool-writer.js';
+import { copyText, textLiteral } from '../postgres/copy-text.js';
 import type { Database } from '../postgres/database.js';
 import type { Subject } from './subject.js';
 
@@ -43,16 +43,15 @@ export function scanSource(
 
   return database.session(async (client) => {
     let piece = newPiece();
-    const copy = client.query(copyTo(`COPY (SELECT ${names} FROM ${from} WHERE ${conditions}) TO STDOUT`));
-    for await (const chunk of copy as AsyncIterable<Buffer>) {
+    await copyText(client, `SELECT ${names} FROM ${from} WHERE ${conditions}`, (chunk) => {
       const cut = piece.bytes < PIECE_BYTES ? 0 : chunk.lastIndexOf(NEWLINE) + 1;
-      if (cut > 0) {
-        piece.copyText(chunk.subarray(0, cut));
-        await hand(piece);
-        piece = newPiece();
-      }
+      if (cut === 0) return piece.copyText(chunk);
+      const full = piece;
+      full.copyText(chunk.subarray(0, cut));
+      piece = newPiece();
       piece.copyText(chunk.subarray(cut));
-    }
+      return hand(full);
+    });
     if (piece.bytes > 0) await hand(piece);
   }, signal);
 }
@@ -78,6 +77,6 @@ export const canLookUp = ({ type }: Column): boolean => type.builtin && KEY_TYPE
 /** A condition for the rows that have one of these values in a column, which is `ROW_PLACE` or `canLookUp`. */
 export function oneOf(column: Column, texts: string[]): string {
   const type = column === ROW_PLACE ? 'tid' : KEY_TYPES.get(column.type.name);
-  const values = texts.map((text) => pg.escapeLiteral(text)).join(', ');
+  const values = texts.map(textLiteral).join(', ');
   return `${pg.escapeIdentifier(column.name)} = ANY (ARRAY[${values}]::${type}[])`;
 }

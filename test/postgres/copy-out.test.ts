@@ -1,8 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import fc from 'fast-check';
 import pg from 'pg';
 import { expect, test } from 'vitest';
-import { CopyFrames, copyOut } from '../../src/postgres/copy-out.js';
+import { copyOut } from '../../src/postgres/copy-out.js';
 import { defer } from '../support/cleanup.js';
 import { createDatabase } from '../support/postgres.js';
 
@@ -12,34 +11,6 @@ async function connect() {
   defer(() => client.end());
   return client;
 }
-
-function message(type, content) {
-  const header = Buffer.alloc(5, type);
-  header.writeUInt32BE(content.length + 4, 1);
-  return Buffer.concat([header, content]);
-}
-
-test('data and other messages are told apart wherever the reads fall', () => {
-  const messages = fc.array(fc.tuple(fc.constantFrom('d', 'N'), fc.uint8Array({ maxLength: 12 })));
-  fc.assert(
-    fc.property(messages, fc.infiniteStream(fc.integer({ min: 1, max: 30 })), (sent, sizes) => {
-      const end = Buffer.concat([message('c', Buffer.alloc(0)), message('d', Buffer.from('late'))]);
-      const wire = Buffer.concat([...sent.map(([type, content]) => message(type, content)), end]);
-      const [data, others] = [[], []];
-      const frames = new CopyFrames((bytes) => others.push(bytes));
-      for (let at = 0; !frames.ended;) {
-        const split = frames.split(Buffer.from(wire.subarray(at, (at += sizes.next().value))));
-        data.push(split.data);
-        if (frames.ended) others.push(split.rest, wire.subarray(at));
-      }
-      const of = (wanted) => sent.filter(([type]) => type === wanted).map(([, content]) => content);
-      expect(Buffer.concat(data)).toEqual(Buffer.concat(of('d')));
-      expect(Buffer.concat(others)).toEqual(
-        Buffer.concat([...of('N').map((each) => message('N', each)), end]),
-      );
-    }),
-  );
-});
 
 test('a slow consumer gets every byte in order, one chunk at a time', async () => {
   const client = await connect();

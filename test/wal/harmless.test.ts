@@ -87,25 +87,6 @@ test("a user's publication is honoured and never altered", async () => {
   expect((await mirror.statusBecomes('people', 'error')).message).toContain('leaves out update');
 });
 
-test('a row over the limit, or bytes that are no text, stop their own table only', async () => {
-  const mirror = await Mirror.running(
-    ['wide', 'garbled', 'fine'].map((name) => `CREATE TABLE ${name} (id int PRIMARY KEY, v text);`).join(''),
-    { max_row_bytes: 1_000_000 },
-    { with: "ENCODING 'SQL_ASCII' LOCALE 'C' TEMPLATE template0" },
-  );
-  await mirror.run(
-    `INSERT INTO wide VALUES (1, repeat('x', 2000000)); INSERT INTO garbled VALUES (1, E'\\xe9');
-     INSERT INTO fine VALUES (1, 'größe')`,
-  );
-  expect((await mirror.statusBecomes('wide', 'error')).remedy).toContain('max_row_bytes');
-  expect((await mirror.statusBecomes('garbled', 'error')).message).toMatch(/UTF-?8/i);
-  await mirror.expectEqual('fine');
-
-  await mirror.run("UPDATE wide SET v = 'short'; UPDATE garbled SET v = 'e'");
-  for (const table of ['wide', 'garbled']) await mirror.statusBecomes(table, 'streaming');
-  await mirror.expectEqual('wide', 'garbled');
-});
-
 test('the relay does not become a synchronous standby where any connection may', async () => {
   const cluster = await startCluster({
     settings: { synchronous_standby_names: '*', synchronous_commit: 'local' },

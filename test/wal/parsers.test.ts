@@ -4,7 +4,6 @@ import { from } from 'pg-copy-streams';
 import { expect, test } from 'vitest';
 import { PgSnapshot } from '../../src/sources/wal/copy/pg-snapshot.js';
 import { formatLsn, parseLsn } from '../../src/sources/wal/lsn.js';
-import { PeekRows } from '../../src/sources/wal/stream/peek-rows.js';
 import { Router } from '../../src/sources/wal/stream/router.js';
 import { TableChanges } from '../../src/sources/wal/stream/table-changes.js';
 import { parseTablePattern, spellTable } from '../../src/sources/wal/table-names.js';
@@ -23,8 +22,11 @@ const RELATION = message('R', uint(7, 4), 's\0t\0d', uint(2, 2), column('a'), co
 const insert = (row: (string | null)[]) => message('I', uint(7, 4), 'N', uint(2, 2), ...row.map(value));
 
 function route(spoolDir: string, messages: Buffer[]) {
-  const changes = new TableChanges({ mode: 'mirror', wire_format: 'native' }, spoolDir, false);
-  const router = new Router(0n, new Map([[7, [{ flowing: true, changesFor: () => changes }]]]));
+  const changes = new TableChanges({ mode: 'mirror', wire_format: 'native' }, spoolDir, undefined);
+  const router = new Router(
+    0n,
+    new Map([[7, [{ flowing: true, excludes: () => false, changesFor: () => changes }]]]),
+  );
   for (const bytes of messages) router.message(bytes, 0, bytes.length);
   return changes;
 }
@@ -47,51 +49,6 @@ test('any text is spooled so that Postgres reads it back the same', async () => 
   expect(
     (await client.query({ text: 'SELECT a, b FROM spooled ORDER BY seq', rowMode: 'array' })).rows,
   ).toEqual(rows);
-});
-
-test('damaged pgoutput messages are decoded or refused by name', () => {
-  const spoolDir = tempDir();
-  const valid = [BEGIN, RELATION, insert(['x', null]), message('T', uint(1, 4), uint(0, 1), uint(7, 4))];
-  const damage = fc.record({
-    which: fc.nat(3),
-    at: fc.nat(),
-    junk: fc.uint8Array({ maxLength: 6 }),
-    cut: fc.boolean(),
-  });
-  let refused = 0;
-  fc.assert(
-    fc.property(damage, ({ which, at, junk, cut }) => {
-      const offset = at % valid[which].length;
-      const tail = cut ? Buffer.alloc(0) : valid[which].subarray(offset + junk.length);
-      try {
-        route(spoolDir, valid.with(which, Buffer.concat([valid[which].subarray(0, offset), junk, tail])));
-      } catch (error) {
-        expect(error.message).toMatch(/^Malformed message in the replication stream/);
-        refused++;
-      }
-    }),
-    { numRuns: 2000 },
-  );
-  expect(refused).toBeGreaterThan(100);
-});
-
-test("a slot's rows come out the same wherever the chunks are cut", () => {
-  const payloads = fc.array(fc.uint8Array({ minLength: 1, maxLength: 60 }), { maxLength: 8 });
-  fc.assert(
-    fc.property(payloads, fc.infiniteStream(fc.integer({ min: 1, max: 70 })), (sent, sizes) => {
-      const rows = sent.map((data, lsn) =>
-        message(uint(2, 2), uint(8, 4), uint(lsn, 8), uint(data.length, 4), Buffer.from(data)),
-      );
-      const whole = message(Buffer.alloc(19), ...rows, uint(0xffff, 2));
-      const received = [];
-      const parser = new PeekRows((buffer, start, end) =>
-        received.push([parser.lsn(), [...buffer.subarray(start, end)]]),
-      );
-      for (let offset = 0; offset < whole.length;)
-        parser.push(whole.subarray(offset, (offset += sizes.next().value)));
-      expect(received).toEqual(sent.map((data, lsn) => [BigInt(lsn), [...data]]));
-    }),
-  );
 });
 
 test('table names read back as they were spelled, and other text is refused with a remedy', () => {

@@ -27,8 +27,11 @@ async function fiveStretches() {
 
   const events = [];
   const consumer = () => {
-    const rows = new PeekRows((buffer, start, end) => {
-      events.push(...(buffer.toString('latin1', start, end).match(/row \d$/) ?? []));
+    const rows = new PeekRows({
+      maxRowBytes: Infinity,
+      excludedColumns: () => [],
+      message: (buffer, start, end) =>
+        events.push(...(buffer.toString('latin1', start, end).match(/row \d$/) ?? [])),
     });
     return (chunk) => rows.push(chunk);
   };

@@ -4,20 +4,34 @@ import { jsonPointer } from './nested.js';
 /** Holds the exact text of the values that their columns cannot hold, as a JSON object by column name. */
 export const RESCUED_COLUMN = '_rescued';
 
-/** SQL for a row's `_rescued`. Each `text` is NULL unless that column is rescued; so is the result. */
-export function rescuedObject(columns: { name: string; text: string }[]): string {
-  if (columns.length === 0) return 'CAST(NULL AS VARCHAR)';
-  const members = columns.map(
-    ({ name, text }) =>
-      `${literal(`${JSON.stringify(name)}:`)} || CAST(to_json(CAST(${text} AS VARCHAR)) AS VARCHAR)`,
-  );
-  const some = `coalesce(${columns.map(({ text }) => text).join(', ')}) IS NOT NULL`;
-  return `CASE WHEN ${some} THEN '{' || concat_ws(',', ${members.join(', ')}) || '}' END`;
+/** SQL for what is rescued of a column. Each is NULL in the rows that do not need it. */
+export interface Rescue {
+  name: string;
+  /** Postgres's text of a value that the column cannot hold. */
+  text?: string;
+  /** The JSON of `escapedBytes`. */
+  bytes?: string;
 }
 
-/** SQL for the text that a row's `_rescued` holds for a column, or NULL. */
+export function anyRescued(columns: Rescue[]): string {
+  return `coalesce(${columns.flatMap(({ text, bytes }) => [text ?? [], bytes ?? []].flat()).join(', ')}) IS NOT NULL`;
+}
+
+/** SQL for a row's `_rescued`, which is NULL if nothing is rescued. */
+export function rescuedObject(columns: Rescue[]): string {
+  if (columns.length === 0) return 'CAST(NULL AS VARCHAR)';
+  const members = columns.map(({ name, text, bytes }) => {
+    const json = [text && `CAST(to_json(CAST(${text} AS VARCHAR)) AS VARCHAR)`, bytes].filter(Boolean);
+    return `${literal(`${JSON.stringify(name)}:`)} || coalesce(${json.join(', ')})`;
+  });
+  return `CASE WHEN ${anyRescued(columns)} THEN '{' || concat_ws(',', ${members.join(', ')}) || '}' END`;
+}
+
+/** SQL for the text that a row's `_rescued` holds for a column, or NULL. A list's escaped bytes are no such text. */
 export function rescuedText(rescued: string, name: string): string {
-  return `CASE WHEN json_valid(${rescued}) THEN json_extract_string(${rescued}, ${jsonPointer(name)}) END`;
+  const member = `${rescued}, ${jsonPointer(name)}`;
+  return `CASE WHEN json_valid(${rescued}) THEN
+    CASE WHEN json_type(${member}) <> 'ARRAY' THEN json_extract_string(${member}) END END`;
 }
 
 /** SQL for the number of values in a row's `_rescued`. */

@@ -79,7 +79,7 @@ export class Delivery {
     const [outcome] = await sink.commit([
       {
         table: this.table,
-        shape: OUTBOX_SHAPE,
+        shape: { ...OUTBOX_SHAPE, standIns: step.standIns },
         expected: this.lake.position,
         checkpoint: { position: step.position, state: JSON.stringify(state) },
         spools: [spool],

@@ -67,7 +67,7 @@ const OPERATION = `CASE
   ELSE 'insert' END`;
 
 /** Gives the lines of `OUTBOX_SHAPE`. */
-export function copyStatement(outbox: string, deliveries: string): string {
-  return `COPY (SELECT ${escapeLiteral(`outbox_${outbox}:`)} || id || ':0', id, ${OPERATION}, payload, headers, created_at
-                FROM ${deliveries} m) TO STDOUT`;
+export function spoolQuery(outbox: string, deliveries: string): string {
+  return `SELECT ${escapeLiteral(`outbox_${outbox}:`)} || id || ':0', id, ${OPERATION}, payload, headers, created_at
+          FROM ${deliveries} m`;
 }

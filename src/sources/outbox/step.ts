@@ -3,10 +3,11 @@ import { join } from 'node:path';
 import type { Client } from 'pg';
 import { OUTBOX_SHAPE, type Spool } from '../../batch/batch.js';
 import { SpoolWriter } from '../../batch/spool-writer.js';
-import { copyOut } from '../../postgres/copy-out.js';
+import { copyText } from '../../postgres/copy-text.js';
+import { legacyEncodingOf } from '../../postgres/encoding.js';
 import type { SourceContext } from '../source.js';
 import { highestOf, type Cursor, type Place } from './cursor.js';
-import { copyStatement, deliveriesBetween, messagesBetween, type MessageScope } from './messages.js';
+import { deliveriesBetween, messagesBetween, type MessageScope, spoolQuery } from './messages.js';
 import { formatSnapshot, parseSnapshot } from './snapshot.js';
 
 /** A backlog is committed in steps of about this size, so that progress shows and survives a kill. */
@@ -26,6 +27,8 @@ export interface Step extends Place {
   from: Cursor;
   /** Absent if there are no messages. */
   spool?: Spool;
+  /** As in `Shape`. */
+  standIns?: boolean;
   oldest?: Date;
   /** Whether the lake may already hold some of the messages. */
   doubtful: boolean;
@@ -61,6 +64,7 @@ export class StepReader {
         position,
         cursor: { ...from, snapshot, takenAt: target.takenAt, highestId, beforeRestore },
         spool: extent.messages > 0 ? await this.copy(client, from, snapshot, position) : undefined,
+        standIns: (await legacyEncodingOf(client)) !== undefined,
         oldest: extent.oldest ?? undefined,
         doubtful: extent.lowest !== null && BigInt(extent.lowest) <= BigInt(from.doubtfulUpTo),
         reachesTarget,
@@ -112,8 +116,8 @@ export class StepReader {
 
   private async copy(client: Client, from: Cursor, snapshot: string, name: string): Promise<Spool> {
     const writer = new SpoolWriter(join(this.context.spoolDir, `outbox-${name}.copy`));
-    const statement = copyStatement(this.scope.outbox, deliveriesBetween(this.scope, from, snapshot));
-    const lines = await copyOut(client, statement, (chunk) => writer.copyText(chunk));
+    const query = spoolQuery(this.scope.outbox, deliveriesBetween(this.scope, from, snapshot));
+    const lines = await copyText(client, query, (chunk) => writer.copyText(chunk));
     return writer.finish('rows', OUTBOX_SHAPE.columns, { lines });
   }
 }

@@ -9,7 +9,7 @@ import { shapeOf } from './shapes/layout.js';
 import type { Transaction } from './stream/pgoutput.js';
 import type { TableChanges } from './stream/table-changes.js';
 import type { Phase } from './tables/phase.js';
-import { notText, rowTooLong } from './tables/bad-rows.js';
+import { findLongRow, rowTooLong } from './tables/bad-rows.js';
 import { finishSpools } from './tables/spools.js';
 import {
   contentDigest,
@@ -28,6 +28,9 @@ export interface FlushContext {
   failures: Map<string, number>;
   maxRowBytes: number;
 }
+
+const RESCUE_NOTE =
+  'Some values do not fit their columns, which got the nearest. The exact ones are in _rescued.';
 
 interface Sealed {
   table: TrackedTable;
@@ -115,10 +118,9 @@ export class Flush {
     if (job?.plan.resumed && changes.segments.some((segment) => segment.movedUnchanged)) {
       return void table.copy('a key changed while its copy was interrupted');
     }
-    const longest = finished.spools.reduce((most, spool) => Math.max(most, spool.longestLine), 0);
-    const tooLong = rowTooLong(table.id, longest, this.shared.maxRowBytes);
-    if (tooLong) return void table.fail(tooLong);
-    if (changes.segments.some((segment) => segment.garbled)) return void table.fail(notText(table.id));
+    const { maxRowBytes } = this.shared;
+    const longRow = findLongRow(changes.segments, finished, maxRowBytes);
+    if (longRow !== undefined) return void table.fail(rowTooLong(table.id, longRow, maxRowBytes));
 
     const state: TableState = {
       version: 1,
@@ -134,10 +136,11 @@ export class Flush {
     };
     const batch: TableBatch = {
       table: table.source,
-      ...finished,
+      shape: table.forSink(finished.shape),
+      spools: finished.spools,
       expected: checkpoint?.position,
       checkpoint: { position: formatLsn(this.position), state: encodeState(state) },
-      copy: job && { shape: shapeOf(job.plan.layout), pieces: job.staged },
+      copy: job && { shape: table.forSink(shapeOf(job.plan.layout)), pieces: job.staged },
       truncate: changes.truncated,
     };
     return { ...sealed, batch, state };
@@ -150,6 +153,7 @@ export class Flush {
     table.earlier = state.earlier;
     table.stream();
     failures.delete(table.id);
+    if (rescuedValues > 0 && !table.notes.includes(RESCUE_NOTE)) table.notes.push(RESCUE_NOTE);
 
     const rows = changes.count + (job?.total('rows') ?? 0);
     const bytes = batch.spools.reduce((sum, spool) => sum + spool.bytes, job?.total('bytes') ?? 0);

@@ -1,5 +1,6 @@
 import { TidebergError } from '../../errors.js';
 import type { Database } from '../../postgres/database.js';
+import { type LegacyEncoding, legacyEncodingOf } from '../../postgres/encoding.js';
 
 /** What stays the same for as long as a pipeline runs. */
 export interface Server {
@@ -10,8 +11,8 @@ export interface Server {
   searchPath: string[];
   /** The fraction digits of `money` in the application's locale. */
   moneyScale: number;
-  /** A SQL_ASCII database may hold bytes that are not text. */
-  holdsAnyBytes: boolean;
+  /** Undefined for UTF8. */
+  encoding: LegacyEncoding | undefined;
   /** Zero if there is none. */
   senderTimeoutMs: number;
   /** Any replication connection may be made a synchronous standby, so that every commit waits for it. */
@@ -22,12 +23,12 @@ const OLDEST_VERSION = 140000;
 
 export async function readServer(database: Pick<Database, 'transaction'>): Promise<Server> {
   return database.transaction(async (transaction) => {
+    const encoding = await legacyEncodingOf(transaction);
     await transaction.query('SET LOCAL lc_monetary TO DEFAULT; SET LOCAL search_path TO DEFAULT');
-    const { rows } = await transaction.query<Server>(`
+    const { rows } = await transaction.query<Omit<Server, 'encoding'>>(`
       SELECT pg_catalog.current_setting('server_version_num')::int AS version,
              current_user AS role,
              pg_catalog.current_setting('wal_level') AS "walLevel",
-             pg_catalog.getdatabaseencoding() OPERATOR(pg_catalog.=) 'SQL_ASCII' AS "holdsAnyBytes",
              pg_catalog.current_schemas(false)::pg_catalog.text[] AS "searchPath",
              pg_catalog.scale(1::pg_catalog.money::numeric) AS "moneyScale",
              pg_catalog.strpos(pg_catalog.current_setting('synchronous_standby_names'), '*')
@@ -36,7 +37,7 @@ export async function readServer(database: Pick<Database, 'transaction'>): Promi
               WHERE name OPERATOR(pg_catalog.=) 'wal_sender_timeout') AS "senderTimeoutMs"`);
     const server = rows[0]!;
     // A relay role named tide has our own schema first in its path.
-    return { ...server, searchPath: server.searchPath.filter((schema) => schema !== 'tide') };
+    return { ...server, encoding, searchPath: server.searchPath.filter((schema) => schema !== 'tide') };
   });
 }
 

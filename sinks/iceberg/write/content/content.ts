@@ -61,7 +61,7 @@ export async function copyContent(
   const encoding = encodingOf(table);
   const rows = [encoding.copied(await textRowsOf(spool), position, { table, shape, relay })];
   return {
-    shape: encoding.shape(shape),
+    shape: { ...encoding.shape(shape), standIns: shape.standIns },
     rows,
     columnTypes: table.settings.column_types,
     identity: shape.key,
@@ -76,13 +76,17 @@ export async function batchContent(
   adopted?: Schema,
 ): Promise<Content> {
   const { table, shape, spools } = batch;
-  if (table.kind === 'outbox') return translateOutbox(duck, batch, adopted);
+  if (table.kind === 'outbox') {
+    const content = await translateOutbox(duck, batch, adopted);
+    // Somebody else's table gets no `_rescued`. The stand-ins themselves still tell the bytes.
+    return { ...content, shape: { ...content.shape, standIns: shape.standIns && !adopted } };
+  }
   const encoding = encodingOf(table);
   const rows = [];
   for (const spool of spools)
     if (spool.lines > 0) rows.push(encoding.changed(await textRowsOf(spool), { table, shape, relay }));
   return {
-    shape: encoding.shape(shape),
+    shape: { ...encoding.shape(shape), standIns: shape.standIns },
     rows,
     columnTypes: table.settings.column_types,
     identity: shape.key,

@@ -54,7 +54,7 @@ export class RowWriter {
   async write(rows: TypedRows, sizes: { lines: number; bytes: number }[], work = this.work): Promise<void> {
     const attempt = () =>
       writeDataFiles(work, {
-        query: fileRows(rows, this.plan),
+        query: fileRows(rows, this.plan, this.target.shape.standIns),
         metadata: this.plan.metadata,
         rows: sizes.reduce((sum, { lines }) => sum + lines, 0),
         bytes: sizes.reduce((sum, { bytes }) => sum + bytes, 0),

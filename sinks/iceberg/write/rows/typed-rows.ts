@@ -6,7 +6,8 @@ import { initialDefaultSql } from '../../files/initial-defaults.js';
 import { currentSchema } from '../../format/metadata.js';
 import { convert } from '../../values/conversion.js';
 import { duckType } from '../../values/duckdb-types.js';
-import { rescuedObject, rescuedText } from '../../values/rescued.js';
+import { escapedBytes } from '../../values/escaped-bytes.js';
+import { anyRescued, type Rescue, rescuedObject, rescuedText } from '../../values/rescued.js';
 import type { TextRows } from '../../values/text-rows.js';
 import type { Binding, TablePlan } from '../schema/table-plan.js';
 
@@ -71,9 +72,14 @@ export function storedRows(scan: string, exact: Binding[], plan: TablePlan): str
  * The query for a data file's rows. Few tables ever need `_rescued`, so rather than read all rows twice to find
  * out, the query fails at the first value that does, with an error that `isFirstRescue` knows.
  */
-export function fileRows({ sql, exact }: TypedRows, plan: TablePlan): string {
+export function fileRows({ sql, exact }: TypedRows, plan: TablePlan, standIns = false): string {
   const bound = new Set(plan.bindings.map(({ field }) => field.id));
-  const texts = exact.map(({ column, field }) => ({ name: column.name, text: exactColumn(field.id) }));
+  const texts = plan.bindings.flatMap(({ column, field }): Rescue[] => {
+    const text = exact.some((each) => each.field.id === field.id) ? exactColumn(field.id) : undefined;
+    // Taken from the finished value, so that one which an update left unchanged is rescued too.
+    const bytes = standIns ? escapedBytes(fieldColumn(field.id), field.type) : undefined;
+    return text || bytes ? [{ name: column.name, text, bytes }] : [];
+  });
   const columns = currentSchema(plan.metadata).fields.map((field, index) => {
     let value = fieldColumn(field.id);
     if (field.id === plan.rescued?.id) value = rescuedObject(texts);
@@ -82,8 +88,7 @@ export function fileRows({ sql, exact }: TypedRows, plan: TablePlan): string {
       value = `CAST(${preset} AS ${duckType(field.type)})`;
     }
     if (index === 0 && !plan.rescued && texts.length > 0) {
-      const some = `coalesce(${texts.map(({ text }) => text).join(', ')}) IS NOT NULL`;
-      value = `CASE WHEN ${some} THEN error('${FIRST_RESCUE}') ELSE ${value} END`;
+      value = `CASE WHEN ${anyRescued(texts)} THEN error('${FIRST_RESCUE}') ELSE ${value} END`;
     }
     return `${value} AS ${fieldColumn(field.id)}`;
   });

@@ -2,7 +2,7 @@ import type { Client } from 'pg';
 import type { Spool } from '../../../batch/batch.js';
 import type { Column } from '../../../batch/shape.js';
 import type { SpoolWriter } from '../../../batch/spool-writer.js';
-import { copyOut } from '../../../postgres/copy-out.js';
+import { copyText } from '../../../postgres/copy-text.js';
 import type { Plan } from '../shapes/plan.js';
 import { quoteIdentifier } from '../table-names.js';
 import type { BlockRange, HeapSize } from './block-ranges.js';
@@ -38,11 +38,19 @@ export async function readPiece(
   columns: Column[],
   [start, end]: BlockRange,
   writer: SpoolWriter,
+  rowLimit: { bytes: number; error(): Error },
 ): Promise<Spool> {
   const names = columns.map((column) => quoteIdentifier(column.name)).join(', ');
   const conditions = [`ctid >= '(${start},0)'`, `ctid < '(${end},0)'`];
   if (source.rowFilter) conditions.push(`(${source.rowFilter})`);
-  const sql = `COPY (SELECT ${names} FROM ${source.from} WHERE ${conditions.join(' AND ')}) TO STDOUT`;
-  const lines = await briefly(client, () => copyOut(client, sql, (chunk) => writer.copyText(chunk)));
+  const query = `SELECT ${names} FROM ${source.from} WHERE ${conditions.join(' AND ')}`;
+  const lines = await briefly(client, () =>
+    copyText(client, query, (chunk) => {
+      // In slices, because the writer knows a line's length exactly only if it is longer than the chunk.
+      for (let at = 0; at < chunk.length; at += rowLimit.bytes)
+        writer.copyText(chunk.subarray(at, at + rowLimit.bytes));
+      if (writer.longestLine > rowLimit.bytes) throw rowLimit.error();
+    }),
+  );
   return writer.finish('rows', columns, { lines });
 }

@@ -10,7 +10,7 @@ import { type Lsn, parseLsn } from '../lsn.js';
 import { shapeOf } from '../shapes/layout.js';
 import type { Plan } from '../shapes/plan.js';
 import type { Link } from '../stream/link.js';
-import { requireRowsFit } from '../tables/bad-rows.js';
+import { rowTooLong } from '../tables/bad-rows.js';
 import type { TrackedTable } from '../tables/tracked-table.js';
 import { planRanges } from './block-ranges.js';
 import type { CopyJob } from './job.js';
@@ -141,15 +141,15 @@ export class CopyRound {
       for (let task = this.tasks.shift(); task && !this.signal.aborted; task = this.tasks.shift()) {
         const { table, job, index, source } = task;
         if (job.abandoned) continue;
-        const shape = shapeOf(job.plan.layout);
+        const shape = table.forSink(shapeOf(job.plan.layout));
         const writer = new SpoolWriter(join(context.spoolDir, `${randomUUID()}.rows`));
+        const limit = { bytes: maxRowBytes, error: () => rowTooLong(table.id, undefined, maxRowBytes) };
         const spool = await this.isolating(table, job, () =>
-          readPiece(client, source, shape.columns, job.plan.ranges[index]!, writer),
+          readPiece(client, source, shape.columns, job.plan.ranges[index]!, writer, limit),
         );
         await staging;
         staging = this.isolating(table, job, async () => {
           if (!spool || job.abandoned) return;
-          requireRowsFit(table.id, spool.longestLine, maxRowBytes);
           const staged =
             spool.lines > 0 ? await context.sink.stage(table.source, shape, spool, job.plan.from) : undefined;
           job.pieces.set(index, { staged, rows: spool.lines, bytes: spool.bytes });

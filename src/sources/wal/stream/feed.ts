@@ -37,6 +37,8 @@ export class Feed {
     private readonly context: SourceContext,
   ) {
     this.signal = AbortSignal.any([context.signal, this.abandon.signal]);
+    link.router.encoding = server.encoding;
+    link.router.maxRowBytes = settings.maxRowBytes;
     this.streamUsable = settings.transport !== 'sql';
     this.sqlUsable = settings.transport !== 'stream';
     if (this.streamUsable && server.anyStandbyCounts) this.avoidSynchronousStream();

@@ -69,10 +69,10 @@ export function pgoutputOptions(publications: string[]): [string, string][] {
 }
 
 /**
- * A SQL_ASCII database may hold any bytes. If Postgres checked them, one bad value would end the stream
- * for every table, and for good; unchecked, it stops only its own table.
+ * Asks for the database's own bytes. If Postgres translated them, one byte without a character would end the
+ * stream for every table, and for good. Statements that are sent afterwards must be in that encoding too.
  */
 export function passBytesUnchecked(scope: 'session' | 'transaction'): string {
   return `SELECT set_config('client_encoding', 'SQL_ASCII', ${scope === 'transaction'})
-          WHERE current_setting('server_encoding') = 'SQL_ASCII'`;
+          WHERE current_setting('server_encoding') <> 'UTF8'`;
 }

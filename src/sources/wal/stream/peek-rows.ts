@@ -1,10 +1,12 @@
 import { viewOf } from '../../../batch/copy-escapes.js';
 import type { Lsn } from '../lsn.js';
+import { LongMessage, type LongMessageHandler, longestWholeMessage } from './long-message.js';
 import { malformed } from './pgoutput.js';
 
 const FILE_HEADER_BYTES = 19;
+const FIELD_COUNT_BYTES = 2;
 /** A field count, then the LSN with its length, then the length of the message. */
-const ROW_HEADER_BYTES = 2 + 4 + 8 + 4;
+const ROW_HEADER_BYTES = FIELD_COUNT_BYTES + 4 + 8 + 4;
 const TRAILER = -1;
 const USUAL_BUFFER_BYTES = 256 * 1024;
 
@@ -16,29 +18,51 @@ export class PeekRows {
   private row = FILE_HEADER_BYTES;
   /** The size of that row, once its header has come. */
   private rowBytes = 0;
+  private long: { message: LongMessage; lsn: Lsn } | undefined;
+  private readonly longestWhole: number;
 
-  constructor(private readonly onMessage: (buffer: Buffer, start: number, end: number) => void) {}
+  constructor(private readonly handler: LongMessageHandler) {
+    this.longestWhole = longestWholeMessage(handler);
+  }
 
   /** Of the message being delivered. */
-  readonly lsn = (): Lsn => this.buffer.readBigUInt64BE(this.row + 6);
+  readonly lsn = (): Lsn => this.long?.lsn ?? this.buffer.readBigUInt64BE(this.row + 6);
 
-  push(chunk: Buffer): void {
+  push(whole: Buffer): void {
+    const chunk = this.long ? whole.subarray(this.continueLong(whole)) : whole;
     if (this.filled + chunk.length > this.buffer.length) this.makeRoom(chunk.length);
-    const { buffer } = this;
+    const { buffer, handler } = this;
     const filled = (this.filled += chunk.copy(buffer, this.filled));
     const view = viewOf(buffer);
-    while (this.row + ROW_HEADER_BYTES <= filled) {
+    while (this.row + FIELD_COUNT_BYTES <= filled) {
       const { row } = this;
+      const start = row + ROW_HEADER_BYTES;
       const fields = view.getInt16(row);
-      if (fields === TRAILER) return;
+      if (fields === TRAILER && row + FIELD_COUNT_BYTES === filled) return;
       if (fields !== 2) throw malformed('a row of the slot has the wrong number of fields');
-      this.rowBytes = ROW_HEADER_BYTES + view.getUint32(row + ROW_HEADER_BYTES - 4);
-      const end = row + this.rowBytes;
-      if (end > filled) return;
-      this.onMessage(buffer, row + ROW_HEADER_BYTES, end);
-      this.row = end;
-      this.rowBytes = 0;
+      if (start > filled) return;
+      const length = view.getInt32(start - 4);
+      if (view.getInt32(row + FIELD_COUNT_BYTES) !== 8 || length < 0)
+        throw malformed('a row of the slot lacks its position or its message');
+      if (length > this.longestWhole) {
+        this.long = { message: new LongMessage(length, handler), lsn: this.lsn() };
+        this.row = start + this.continueLong(buffer.subarray(start, filled));
+      } else {
+        this.rowBytes = ROW_HEADER_BYTES + length;
+        if (start + length > filled) return;
+        handler.message(buffer, start, start + length);
+        this.row = start + length;
+        this.rowBytes = 0;
+      }
     }
+  }
+
+  /** Returns how many of the bytes belong to the long message. */
+  private continueLong(bytes: Buffer): number {
+    const { message } = this.long!;
+    const taken = message.push(bytes);
+    if (message.missing === 0) this.long = undefined;
+    return taken;
   }
 
   /** Drops the rows that were delivered. The buffer grows once for a long row, and shrinks after it. */

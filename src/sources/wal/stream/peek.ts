@@ -17,8 +17,9 @@ const quoted = (...texts: string[]) => texts.map((text) => pg.escapeLiteral(text
 /** Reads a stretch of the slot, as `PeekRows` takes it, and leaves the slot where it is. */
 export async function peek(client: Client, stretch: Stretch, consume: ChunkConsumer): Promise<void> {
   // A pooler closes a server connection that is left inside a transaction, and a temporary slot goes with it.
-  await client.query(`BEGIN; ${passBytesUnchecked('transaction')}`);
-  await copyOut(client, statementFor(stretch), consume);
+  await client.query('BEGIN');
+  // In one text, which Postgres has translated before the encoding changes.
+  await copyOut(client, `${passBytesUnchecked('transaction')}; ${statementFor(stretch)}`, consume);
   await client.query('COMMIT');
 }
 

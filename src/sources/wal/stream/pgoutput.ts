@@ -1,3 +1,4 @@
+import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import type { Lsn } from '../lsn.js';
 
 // Version 1 of the protocol, which sends each transaction whole and only once it has committed.
@@ -21,7 +22,14 @@ export const UPDATE = 0x55;
 export const DELETE = 0x44;
 export type ChangeKind = typeof INSERT | typeof UPDATE | typeof DELETE;
 
+/** The kinds of value in a tuple. */
+export const TEXT = 0x74;
+export const NULL = 0x6e;
+export const UNCHANGED = 0x75;
+
 export interface PgoutputHandler {
+  /** That of the names, unless it is UTF8. */
+  readonly encoding?: LegacyEncoding;
   begin(transaction: Transaction): void;
   /** `end` is the position to confirm: at the commit's own, the transaction would be sent again. */
   commit(end: Lsn): void;
@@ -44,24 +52,27 @@ export function decodeMessage(message: Buffer, start: number, end: number, handl
     handler.change(kind, message.readUInt32BE(start + 1), message, start + 5, end);
     return;
   }
-  const reader = new Reader(message, start + 1, end);
+  const reader = new Reader(message, start + 1, end, handler.encoding);
   switch (String.fromCharCode(kind)) {
     case 'B': {
       const commitLsn = reader.uint64();
       const commitTime = BigInt.asIntN(64, reader.uint64()) + MICROSECONDS_FROM_1970_TO_2000;
-      return handler.begin({ commitLsn, commitTime, xid: reader.uint(4) });
+      return handler.begin(reader.last({ commitLsn, commitTime, xid: reader.uint(4) }));
     }
-    case 'C':
-      reader.skip(9);
-      return handler.commit(reader.uint64());
+    case 'C': {
+      reader.skip(1 + 8);
+      const endLsn = reader.uint64();
+      reader.skip(8);
+      return handler.commit(reader.last(endLsn));
+    }
     case 'R':
-      return handler.relation(readRelation(reader));
+      return handler.relation(reader.last(readRelation(reader)));
     case 'T': {
       const oids: number[] = [];
       const count = reader.uint(4);
       reader.skip(1);
       while (oids.length < count) oids.push(reader.uint(4));
-      return handler.truncate(oids);
+      return handler.truncate(reader.last(oids));
     }
     // Origins, types and logical messages hold no rows.
     case 'O':
@@ -92,7 +103,14 @@ class Reader {
     private readonly message: Buffer,
     private offset: number,
     private readonly end: number,
+    private readonly encoding: LegacyEncoding | undefined,
   ) {}
+
+  /** Returns what was read, if that was the whole message. */
+  last<T>(content: T): T {
+    if (this.offset !== this.end) throw malformed('it goes on after its end');
+    return content;
+  }
 
   /** Returns where the skipped bytes start. */
   skip(bytes: number): number {
@@ -112,6 +130,7 @@ class Reader {
   string(): string {
     const terminator = this.message.indexOf(0, this.offset);
     if (terminator < 0) throw malformed('a name has no end');
-    return this.message.toString('utf8', this.skip(terminator + 1 - this.offset), terminator);
+    const bytes = this.message.subarray(this.skip(terminator + 1 - this.offset), terminator);
+    return (this.encoding?.toUtf8(bytes) ?? bytes).toString();
   }
 }

@@ -1,4 +1,6 @@
+import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import { later, type Lsn } from '../lsn.js';
+import type { LongMessageHandler, Omission } from './long-message.js';
 import {
   type ChangeKind,
   decodeMessage,
@@ -14,6 +16,8 @@ export interface Subscriber {
   changesFor(transaction: Transaction): TableChanges | undefined;
   /** Whether those changes go into the next commit, rather than wait for a copy. */
   readonly flowing: boolean;
+  /** Whether it keeps a column of this name out of the lake, as far as it knows by now. */
+  excludes(column: string): boolean;
 }
 
 /** What has arrived for the next commit. */
@@ -26,11 +30,16 @@ export interface Backlog {
 }
 
 /** Decodes what a transport delivers, and spools each change for the tables that want it. */
-export class Router implements PgoutputHandler {
+export class Router implements PgoutputHandler, LongMessageHandler {
   backlog: Backlog | undefined;
   messages = 0;
   /** The ids of the transactions that have been routed since this was last emptied. */
   xids: number[] = [];
+  /** Both are set by the feed. */
+  encoding: LegacyEncoding | undefined;
+  maxRowBytes = Infinity;
+  /** Of the message at hand. */
+  private omission: Omission | undefined;
   private readonly relations = new Map<number, Relation>();
   private transaction: OpenTransaction | undefined;
   private repeated = false;
@@ -51,9 +60,15 @@ export class Router implements PgoutputHandler {
     return this.transaction !== undefined;
   }
 
-  message(buffer: Buffer, start: number, end: number): void {
+  message(buffer: Buffer, start: number, end: number, omission?: Omission): void {
     this.messages++;
+    this.omission = omission;
     decodeMessage(buffer, start, end, this);
+  }
+
+  excludedColumns(oid: number): boolean[] {
+    const subscribers = this.subscribers.get(oid) ?? [];
+    return this.relationOf(oid).columns.map(({ name }) => subscribers.every((each) => each.excludes(name)));
   }
 
   /** The server has nothing more for us before this position. */
@@ -78,6 +93,7 @@ export class Router implements PgoutputHandler {
   }
 
   commit(end: Lsn): void {
+    if (!this.transaction) throw malformed('a commit comes outside a transaction');
     this.transaction = this.lastDescribed = undefined;
     this.advance(end);
   }
@@ -98,6 +114,7 @@ export class Router implements PgoutputHandler {
       const changes = subscriber.changesFor(transaction);
       if (partition !== undefined) changes?.partitions.add(partition);
       const kept = changes?.change(kind, this.relationOf(oid), transaction, message, start, end);
+      if (kept && this.omission) changes!.noteOmission(this.omission);
       if (kept && subscriber.flowing) this.count(transaction, end - start);
     }
   }

@@ -1,13 +1,21 @@
-import { isUtf8 } from 'node:buffer';
 import type { Operation } from '../../../batch/batch.js';
 import { viewOf } from '../../../batch/copy-escapes.js';
 import { SpoolWriter } from '../../../batch/spool-writer.js';
-import { type ChangeKind, DELETE, INSERT, malformed, type Relation } from './pgoutput.js';
+import type { LegacyEncoding } from '../../../postgres/encoding.js';
+import {
+  type ChangeKind,
+  DELETE,
+  INSERT,
+  malformed,
+  NULL,
+  type Relation,
+  TEXT,
+  UNCHANGED,
+} from './pgoutput.js';
 
 const NEW_TUPLE = 0x4e;
-const TEXT = 0x74;
-const NULL = 0x6e;
-const UNCHANGED = 0x75;
+const OLD_KEY = 0x4b;
+const OLD_TUPLE = 0x4f;
 const LARGEST_KEPT_MESSAGE = 256 * 1024;
 
 /** Views are quicker to read than buffers, but dear to make, and one buffer holds many messages. */
@@ -23,8 +31,8 @@ export class Segment {
   movedUnchanged = false;
   /** An update that brought a row into a row filter came as an insert, and left out a value. */
   incompleteInsert = false;
-  /** A value is not UTF-8. */
-  garbled = false;
+  /** By the index of a column in which an empty value replaces a real one, the length of that message. */
+  readonly omitted = new Map<number, number>();
   /** Where each value of the old tuple starts in the message at hand, or 0. */
   private readonly oldValues: number[];
   private lastOperation: Operation | undefined;
@@ -32,7 +40,7 @@ export class Segment {
   constructor(
     readonly relation: Relation,
     path: string,
-    private readonly checkBytes: boolean,
+    private readonly encoding: LegacyEncoding | undefined,
   ) {
     this.writer = new SpoolWriter(path);
     this.oldValues = relation.columns.map(() => 0);
@@ -43,9 +51,16 @@ export class Segment {
     if (recent?.bytes !== bytes) recent = { bytes, view: viewOf(bytes) };
     const message = recent.view;
     let offset = start;
-    const hasOld = message.getUint8(offset) !== NEW_TUPLE;
+    const tag = message.getUint8(offset);
+    const hasOld = tag === OLD_KEY || tag === OLD_TUPLE;
+    if (kind === (hasOld ? INSERT : DELETE)) throw malformed('a change has the wrong kind of row');
     if (hasOld) offset = this.line(kind === DELETE ? 'D' : 'O', seq, leading, message, offset, end, false);
-    if (kind !== DELETE) this.line(kind === INSERT ? 'I' : 'U', seq, leading, message, offset, end, hasOld);
+    if (kind !== DELETE) {
+      if (offset === end || message.getUint8(offset) !== NEW_TUPLE)
+        throw malformed('a change lacks its new row');
+      offset = this.line(kind === INSERT ? 'I' : 'U', seq, leading, message, offset, end, hasOld);
+    }
+    if (offset !== end) throw malformed('a change goes on after its row');
     if (end - start > LARGEST_KEPT_MESSAGE) recent = undefined;
   }
 
@@ -104,9 +119,16 @@ export class Segment {
     const length = start + 4 <= end ? message.getInt32(start) : -1;
     const valueEnd = start + 4 + length;
     if (length < 0 || valueEnd > end) throw malformed('a value is cut short');
-    if (this.checkBytes)
-      this.garbled ||= !isUtf8(new Uint8Array(message.buffer, message.byteOffset + start + 4, length));
-    this.writer.field(message, start + 4, valueEnd);
+    if (this.encoding) this.translated(this.encoding, message, start + 4, length);
+    else this.writer.field(message, start + 4, valueEnd);
     return valueEnd;
+  }
+
+  private translated(encoding: LegacyEncoding, message: DataView, start: number, length: number): void {
+    let ascii = 0;
+    while (ascii < length && message.getInt8(start + ascii) >= 0) ascii++;
+    if (ascii === length) return this.writer.field(message, start, start + length);
+    const text = encoding.toUtf8(Buffer.from(message.buffer, message.byteOffset + start, length));
+    this.writer.field(viewOf(text), 0, text.length);
   }
 }

@@ -157,7 +157,7 @@ export class SqlTransport {
   private consumer(): ChunkConsumer {
     const { link } = this;
     const { router } = link;
-    const rows = new PeekRows((buffer, start, stop) => router.message(buffer, start, stop));
+    const rows = new PeekRows(router);
     router.changeLsn = rows.lsn;
     const deliver: ChunkConsumer = (chunk) => {
       if (link.paused) return link.alarm.sleep(1000).then(() => deliver(chunk));

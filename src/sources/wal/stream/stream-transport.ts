@@ -1,13 +1,17 @@
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Client, ClientConfig } from 'pg';
+import pg, { type Client, type ClientConfig } from 'pg';
 import { LogicalReplicationService } from 'pg-logical-replication';
 import { codeOf, hasKind, messageOf, TidebergError } from '../../../errors.js';
 import { SESSION_SETTINGS } from '../../../postgres/database.js';
 import { explainConnectError, explainPostgresError, isWrongPassword } from '../../../postgres/errors.js';
+import { queryBytes } from '../../../postgres/query-bytes.js';
+import { releaseBuffer } from '../../../postgres/release-buffer.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
 import { quoteIdentifier } from '../table-names.js';
 import { type Link, passBytesUnchecked, pgoutputOptions } from './link.js';
+import { LongFrames } from './long-frames.js';
+import { LongMessage, longestWholeMessage } from './long-message.js';
 
 export interface StreamOptions {
   connection: ClientConfig;
@@ -54,6 +58,8 @@ export class StreamTransport {
   private replyWanted = false;
   private heardAt = performance.now();
   private gathering = false;
+  /** Of the message at hand, as text, because only a changelog pays for reading it. */
+  private messageLsn = '0/0';
 
   constructor(
     private readonly link: Link,
@@ -84,8 +90,7 @@ export class StreamTransport {
 
   private subscribe(): void {
     const { link, service } = this;
-    let messageLsn = '0/0';
-    link.router.changeLsn = () => parseLsn(messageLsn);
+    link.router.changeLsn = () => parseLsn(this.messageLsn);
     service.on('start', () => {
       this.started = true;
       this.options.onStart();
@@ -94,7 +99,7 @@ export class StreamTransport {
     service.on('error', (error: unknown) => this.fail(error));
     service.on('data', (lsn: string, message: Buffer) => {
       if (!this.delivering()) return;
-      messageLsn = lsn;
+      this.messageLsn = lsn;
       try {
         link.router.message(message, 0, message.length);
       } catch (error) {
@@ -125,15 +130,44 @@ export class StreamTransport {
     // The library removes its listeners when it stops, and an error without one would end the process.
     socket.removeAllListeners('error').on('error', (error) => this.fail(error));
     if (this.ended) return void socket.destroy();
-    await client.query(`${SESSION_SETTINGS}; ${passBytesUnchecked('session')}`);
-    socket.on('data', (chunk: Buffer) => this.afterRead(chunk.length));
+    await client.query(SESSION_SETTINGS);
     // The replication grammar has no E'' strings, so pg's escapeLiteral would not do.
     const options = pgoutputOptions(this.options.publications).map(
       ([name, value]) => `${name} '${value.replaceAll("'", "''")}'`,
     );
-    await client.query(
-      `START_REPLICATION SLOT ${quoteIdentifier(slot)} LOGICAL ${from} (${options.join(', ')})`,
+    const command = `START_REPLICATION SLOT ${quoteIdentifier(slot)} LOGICAL ${from} (${options.join(', ')})`;
+    // A publication's name must be sent in the encoding in which the rows are to come.
+    const { rows } = await client.query<{ bytes: Buffer }>(
+      `SELECT convert_to(${pg.escapeLiteral(command)}, getdatabaseencoding()) AS bytes`,
     );
+    await client.query(passBytesUnchecked('session'));
+    this.interpose(socket);
+    await queryBytes(client, rows[0]!.bytes);
+  }
+
+  /** Reads the socket in the driver's place, and passes on to it all but the long messages. */
+  private interpose(socket: Socket): void {
+    const { router } = this.link;
+    const [parser] = socket.listeners('data') as [(bytes: Buffer) => void];
+    const frames = new LongFrames(longestWholeMessage(router), parser, (length, lsn) => {
+      this.messageLsn = formatLsn(lsn);
+      // Once delivery has ended, the router may lack the messages before this one, or be another transport's.
+      return new LongMessage(length, {
+        maxRowBytes: router.maxRowBytes,
+        excludedColumns: (oid) => (this.delivering() ? router.excludedColumns(oid) : undefined),
+        message: (...parts) => void (this.delivering() && router.message(...parts)),
+      });
+    });
+    const onData = (chunk: Buffer) => {
+      this.afterRead(chunk.length);
+      try {
+        if (!frames.push(chunk)) releaseBuffer(chunk);
+      } catch (error) {
+        socket.off('data', onData);
+        this.fail(error);
+      }
+    };
+    socket.off('data', parser).on('data', onData);
   }
 
   private delivering(): boolean {

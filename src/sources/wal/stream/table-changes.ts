@@ -3,7 +3,9 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import type { TableSettings } from '../../../batch/table-settings.js';
+import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import type { Lsn } from '../lsn.js';
+import type { Omission } from './long-message.js';
 import { type ChangeKind, INSERT, type Relation, type Transaction } from './pgoutput.js';
 import { Segment } from './segment.js';
 
@@ -32,7 +34,7 @@ export class TableChanges {
   constructor(
     private readonly settings: TableSettings,
     private readonly spoolDir: string,
-    private readonly checkBytes: boolean,
+    private readonly encoding: LegacyEncoding | undefined,
   ) {
     this.layout = settings.mode === 'mirror' ? 'changes' : 'events';
   }
@@ -54,6 +56,12 @@ export class TableChanges {
     this.segmentFor(relation).change(kind, ++this.count, this.eventFields(transaction), message, start, end);
     if ((this.bytesBeforeHalving -= end - start) <= 0) this.halve();
     return true;
+  }
+
+  /** For the change that was kept last. */
+  noteOmission({ columns, messageBytes }: Omission): void {
+    const { omitted } = this.current!;
+    for (const column of columns) omitted.set(column, Math.max(omitted.get(column) ?? 0, messageBytes));
   }
 
   truncate(relation: Relation, transaction: OpenTransaction): boolean {
@@ -90,7 +98,7 @@ export class TableChanges {
     if (relation !== this.currentRelation) {
       // Postgres repeats the message after any ANALYZE or reconnection.
       if (!isDeepStrictEqual(relation, this.currentRelation)) {
-        this.current = new Segment(relation, join(this.spoolDir, `${randomUUID()}.changes`), this.checkBytes);
+        this.current = new Segment(relation, join(this.spoolDir, `${randomUUID()}.changes`), this.encoding);
         this.segments.push(this.current);
       }
       this.currentRelation = relation;

@@ -1,20 +1,27 @@
+import type { Spool } from '../../../batch/batch.js';
+import type { Shape } from '../../../batch/shape.js';
 import { TidebergError } from '../../../errors.js';
+import type { Segment } from '../stream/segment.js';
 
-export function rowTooLong(table: string, bytes: number, limit: number): TidebergError | undefined {
-  if (bytes <= limit) return undefined;
-  return new TidebergError('table', `${table} has a row of ${bytes} bytes, and the limit is ${limit}.`, {
+export function rowTooLong(table: string, bytes: number | undefined, limit: number): TidebergError {
+  const size = bytes === undefined ? 'a row that is too long' : `a row of ${bytes} bytes`;
+  return new TidebergError('table', `${table} has ${size}, and the limit is ${limit}.`, {
     remedy:
       'Raise "max_row_bytes", giving the relay memory to match, or list the column in "exclude_columns".',
   });
 }
 
-export function requireRowsFit(table: string, bytes: number, limit: number): void {
-  const error = rowTooLong(table, bytes, limit);
-  if (error) throw error;
-}
-
-export function notText(table: string): TidebergError {
-  return new TidebergError('table', `${table} has a value that is not UTF-8, in a SQL_ASCII database.`, {
-    remedy: 'Convert the value with convert_from(), or store it as bytea.',
-  });
+/** The size of a change that is over the limit, or that lacks a value which the table needs. One spool a segment. */
+export function findLongRow(
+  segments: Segment[],
+  { shape, spools }: { shape: Shape; spools: Spool[] },
+  limit: number,
+): number | undefined {
+  for (const [index, { columns, longestLine }] of spools.entries()) {
+    for (const [column, bytes] of segments[index]!.omitted) {
+      if (shape.columns.some(({ id }) => id === columns[column]!.id)) return bytes;
+    }
+    if (longestLine > limit) return longestLine;
+  }
+  return undefined;
 }

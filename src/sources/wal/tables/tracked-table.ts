@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { Shape } from '../../../batch/shape.js';
 import { type OpenedTable, TableMissing } from '../../../batch/sink.js';
 import { hasKind, TidebergError } from '../../../errors.js';
 import type { SourceContext } from '../../source.js';
@@ -121,6 +122,16 @@ export class TrackedTable implements Subscriber {
     if (phase.name === 'copying') return phase.job.snapshot.sees(xid) ? undefined : this.changes;
     if (phase.name === 'waiting') phase.unseen.add(xid);
     return undefined;
+  }
+
+  excludes(name: string): boolean {
+    const column = this.layout?.columns.find((each) => each.name === name);
+    return column?.excludedAs !== undefined;
+  }
+
+  /** A shape of this table, as the sink is to get it. */
+  forSink(shape: Shape): Shape {
+    return this.shared.server.encoding ? { ...shape, standIns: true } : shape;
   }
 
   takeChanges(): TableChanges {
@@ -275,10 +286,6 @@ export class TrackedTable implements Subscriber {
   }
 
   private noChanges(): TableChanges {
-    return new TableChanges(
-      this.source.settings,
-      this.shared.context.spoolDir,
-      this.shared.server.holdsAnyBytes,
-    );
+    return new TableChanges(this.source.settings, this.shared.context.spoolDir, this.shared.server.encoding);
   }
 }
