@@ -1,3 +1,4 @@
+import { STAND_IN } from '../batch/stand-ins.js';
 import type { TidebergError } from '../errors.js';
 import type { Database } from '../postgres/database.js';
 import { redact } from '../redaction.js';
@@ -87,5 +88,7 @@ export function writeStatus(database: Database, lease: Lease, update: StatusUpda
 
 /** Messages may quote what a server answered, which can be long or hold what Postgres's text cannot. */
 function shown(text: string | undefined): string | undefined {
-  return text && Buffer.from(redact(text).slice(0, 4000)).toString().replaceAll('\0', '');
+  if (!text) return text;
+  const short = Buffer.from(redact(text).slice(0, 4000)).toString();
+  return short.replaceAll('\0', '').replace(new RegExp(STAND_IN, 'gu'), '?');
 }

@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { formatBytes } from '../observe/units.js';
 import type { Database } from '../postgres/database.js';
+import { valueIfAllowed } from '../postgres/optional-functions.js';
 import type { WalSettings } from '../sources/wal/settings.js';
 import { whyNoReplication } from '../sources/wal/stream/stream-transport.js';
 import { failed, type Finding, passed, warning } from './finding.js';
@@ -71,12 +72,13 @@ export async function checkReplication(
 }
 
 async function readSlots(database: Database): Promise<SlotFacts[]> {
-  // Aurora without logical replication has no slots, and refuses to tell its WAL position.
-  if ((await database.query('SELECT FROM pg_replication_slots')).rowCount === 0) return [];
+  // Aurora without logical replication refuses to tell. Schema tide, which has a function for this, may be absent.
+  const lsn = await valueIfAllowed<string>(database, 'SELECT pg_current_wal_lsn()::text AS value');
   const { rows } = await database.query<SlotFacts>(
     `SELECT slot_name AS name, active, wal_status IS NOT DISTINCT FROM 'lost' AS lost,
-            coalesce(pg_current_wal_lsn() - restart_lsn, 0)::float8 AS "retainedBytes"
+            coalesce($1::pg_lsn - restart_lsn, 0)::float8 AS "retainedBytes"
      FROM pg_replication_slots`,
+    [lsn],
   );
   return rows;
 }

@@ -39,7 +39,7 @@ test('it names all that a new slot would wait for, and the settings that the rel
   expect(after.filter(({ check }) => ['transactions', 'settings'].includes(check))).toEqual([]);
 });
 
-test('it needs no WAL function for outboxes, as on Aurora without logical replication', async () => {
+test('it needs no WAL function, as on Aurora without logical replication', async () => {
   const db = await createDatabase({ replication: false });
   await installSchema(db);
   await db.admin.query(`DO $$ DECLARE f regprocedure; BEGIN
@@ -51,4 +51,12 @@ test('it needs no WAL function for outboxes, as on Aurora without logical replic
   const findings = await findingsOf(db);
   expect(findings.filter(({ status }) => status === 'failed')).toEqual([]);
   expect(findings).toContainEqual(expect.objectContaining({ check: 'outbox', status: 'ok' }));
+
+  // Another role's slot, whose retained WAL cannot be told.
+  await db.admin.query('SELECT pg_create_physical_replication_slot($1, true)', [db.name]);
+  await db.query('CREATE TABLE t (id int PRIMARY KEY)');
+  const forTables = await findingsOf(db, 't');
+  await db.admin.query('SELECT pg_drop_replication_slot($1)', [db.name]);
+  expect(forTables.filter(({ status }) => status === 'failed')).toMatchObject([{ check: 'privileges' }]);
+  expect(forTables).toContainEqual(expect.objectContaining({ check: 'tables', status: 'ok' }));
 });

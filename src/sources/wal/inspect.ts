@@ -33,7 +33,8 @@ export async function inspectTables(
   settings: WalSettings,
 ): Promise<InspectedTable[]> {
   const server = await readServer(database);
-  const { description } = await describe(database, describeRequest(settings, server, []));
+  const request = { ...describeRequest(settings, server, []), withoutLsn: true };
+  const { description } = await describe(database, request);
   const selection = selectTables(settings, server.searchPath, description.tables, []);
   const rowFilters = new RowFilters();
   await rowFilters.read(database, description);

@@ -1,7 +1,20 @@
+import { STAND_IN } from '../../../batch/stand-ins.js';
 import type { SourceContext } from '../../source.js';
 import { type CopiedPiece, CopyJob, type CopyPlan } from './job.js';
 
 const PLAN_ORDINAL = -1;
+
+/** A column's default may hold a stand-in, which the database cannot store as text. */
+type StoredPlan = CopyPlan | { id: string; base64: string };
+
+function packed(plan: CopyPlan): StoredPlan {
+  const json = JSON.stringify(plan);
+  return STAND_IN.test(json) ? { id: plan.id, base64: Buffer.from(json).toString('base64') } : plan;
+}
+
+function unpacked(plan: StoredPlan): CopyPlan {
+  return 'base64' in plan ? (JSON.parse(Buffer.from(plan.base64, 'base64').toString()) as CopyPlan) : plan;
+}
 
 /** The copies in progress and their finished pieces, kept in Postgres so that they survive a kill. */
 export class CopyLedger {
@@ -17,7 +30,7 @@ export class CopyLedger {
     const jobs = new Map<string, CopyJob>();
     for (const { table, ordinal, content } of rows) {
       if (ordinal === PLAN_ORDINAL) {
-        jobs.set(table, new CopyJob(content as CopyPlan, true));
+        jobs.set(table, new CopyJob(unpacked(content as StoredPlan), true));
       } else {
         const { job: id, ...piece } = content as CopiedPiece & { job: string };
         if (jobs.get(table)?.plan.id === id) jobs.get(table)!.pieces.set(ordinal, piece);
@@ -27,7 +40,7 @@ export class CopyLedger {
   }
 
   savePlan(table: string, job: CopyJob): Promise<void> {
-    return this.write(table, PLAN_ORDINAL, job.plan);
+    return this.write(table, PLAN_ORDINAL, packed(job.plan));
   }
 
   savePiece(table: string, job: CopyJob, index: number): Promise<void> {

@@ -174,7 +174,9 @@ const publications = (serverVersion: number) => `
  * Parameters: table names, table oids, whole schemas, whether all schemas, publications, the author, the
  * previous digest, and the schemas of those names (NULL for any).
  */
-export function describeQuery(serverVersion: number): string {
+export function describeQuery(serverVersion: number, wanted: { bytes: boolean; lsn: boolean }): string {
+  const description = wanted.bytes ? 'convert_to(description, getdatabaseencoding())' : 'description';
+  const lsn = wanted.lsn ? 'pg_current_wal_insert_lsn()' : "'0/0'";
   return `
     WITH RECURSIVE chosen AS MATERIALIZED (${CHOSEN}), members AS (${MEMBERS}), descendants AS (${DESCENDANTS}),
     used_types AS (${USED_TYPES}), row_types AS (${ROW_TYPES}),
@@ -183,6 +185,6 @@ export function describeQuery(serverVersion: number): string {
         'tables', ${list(tables(serverVersion), 'schema, name')},
         'types', ${list(TYPES, 'oid')},
         'publications', ${list(publications(serverVersion), 'name')})::text AS description)
-    SELECT digest, CASE WHEN digest <> $7 THEN description END AS description, pg_current_wal_insert_lsn()::text AS lsn
+    SELECT digest, CASE WHEN digest <> $7 THEN ${description} END AS description, ${lsn}::text AS lsn
     FROM whole, encode(sha256(convert_to(description, getdatabaseencoding())), 'hex') digest`;
 }

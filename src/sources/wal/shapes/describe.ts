@@ -1,4 +1,5 @@
 import type { Queryable } from '../../../postgres/database.js';
+import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import { type Lsn, parseLsn } from '../lsn.js';
 import type { TablePattern } from '../table-names.js';
 import { describeQuery } from './describe-query.js';
@@ -104,6 +105,10 @@ export interface PublicationDescription {
 
 export interface DescribeRequest {
   serverVersion: number;
+  /** A column's default may hold a byte that Postgres cannot translate. */
+  encoding: LegacyEncoding | undefined;
+  /** Leaves `Observation.lsn` at zero. Aurora without logical replication refuses to tell it. */
+  withoutLsn?: boolean;
   patterns: TablePattern[];
   /** Tables to describe whatever they are called now. */
   oids: number[];
@@ -126,8 +131,8 @@ export async function describe(
 ): Promise<Observation> {
   const named = request.patterns.filter((pattern) => pattern.name !== undefined);
   const wildcards = request.patterns.filter((pattern) => pattern.name === undefined);
-  const { rows } = await database.query<{ digest: string; description: string | null; lsn: string }>(
-    describeQuery(request.serverVersion),
+  const { rows } = await database.query<{ digest: string; description: string | Buffer | null; lsn: string }>(
+    describeQuery(request.serverVersion, { bytes: request.encoding !== undefined, lsn: !request.withoutLsn }),
     [
       named.map((pattern) => pattern.name),
       request.oids,
@@ -140,8 +145,9 @@ export async function describe(
     ],
   );
   const { digest, description, lsn } = rows[0]!;
+  const json = Buffer.isBuffer(description) ? request.encoding!.toUtf8(description).toString() : description;
   return {
-    description: description === null ? previous!.description : (JSON.parse(description) as Description),
+    description: json === null ? previous!.description : (JSON.parse(json) as Description),
     digest,
     lsn: parseLsn(lsn),
   };

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { PgType } from '../../../batch/shape.js';
+import { STAND_IN } from '../../../batch/stand-ins.js';
 import type { Layout, LayoutColumn } from './layout.js';
 
 // The stream says nothing of DDL. Comparing two layouts must therefore prove that the rows are as they
@@ -67,7 +68,10 @@ function findUnseenValues(
 ): string | undefined {
   if (column.excludedAs !== undefined) return undefined;
   if (column.id <= before.highestAttnum) return `the column ${column.name} is now published`;
-  if (!column.backfilled || (supportsDefaults && column.initialDefault !== undefined)) return undefined;
+  // Only a row that is written can say in `_rescued` which bytes the stand-ins are for.
+  const shown =
+    supportsDefaults && column.initialDefault !== undefined && !STAND_IN.test(column.initialDefault);
+  if (!column.backfilled || shown) return undefined;
   return `the column ${column.name} was added with a default`;
 }
 

@@ -40,6 +40,7 @@ export function publicationsOf(settings: WalSettings): string[] {
 export function describeRequest(settings: WalSettings, server: Server, known: KnownTable[]): DescribeRequest {
   return {
     serverVersion: server.version,
+    encoding: server.encoding,
     patterns: settings.tables.map(parseTablePattern),
     oids: known.map((table) => table.oid),
     publications: publicationsOf(settings),
