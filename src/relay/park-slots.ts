@@ -1,12 +1,12 @@
 // `pg_upgrade` carries a slot over only if it has passed every commit in its database. The relay's own last writes
 // come after all that it confirms, so the last relay to leave moves each slot past them, if no change is waiting.
 
-import pg, { type Client } from 'pg';
+import pg, { type Client, type QueryResult } from 'pg';
 import { lockKey } from '../control/lease.js';
 import type { Database, Queryable } from '../postgres/database.js';
 import { formatLsn, type Lsn, parseLsn } from '../sources/wal/lsn.js';
 import { isParked, parkingPlace } from '../sources/wal/slot.js';
-import { pgoutputOptions } from '../sources/wal/stream/link.js';
+import { passBytesUnchecked, pgoutputOptions } from '../sources/wal/stream/link.js';
 
 /** Decoding more than this would hold up the exit, and a server that is about to be upgraded is quiet. */
 const MOST_DECODED_BYTES = 32 * 1024 * 1024;
@@ -77,10 +77,11 @@ async function endOfWal(client: Client): Promise<Lsn> {
 /** Before Postgres 15, a transaction that changed no published table still gives its begin and commit. */
 async function holdsChanges(client: Client, { slot, publications }: IdleSlot, end: Lsn): Promise<boolean> {
   const options = pgoutputOptions(publications).flat().map(pg.escapeLiteral).join(', ');
-  const { rowCount } = await client.query(
-    `SELECT FROM pg_logical_slot_peek_binary_changes($1, $2, NULL, ${options})
+  // One text is one transaction, and Postgres has translated it before the encoding changes.
+  const results = (await client.query(
+    `${passBytesUnchecked('transaction')};
+     SELECT FROM pg_logical_slot_peek_binary_changes(${pg.escapeLiteral(slot)}, '${formatLsn(end)}', NULL, ${options})
      WHERE chr(get_byte(data, 0)) NOT IN ('B', 'C', 'O') LIMIT 1`,
-    [slot, formatLsn(end)],
-  );
-  return rowCount === 1;
+  )) as unknown as QueryResult[];
+  return results[1]!.rowCount === 1;
 }

@@ -1,7 +1,12 @@
 import { expect, test } from 'vitest';
 import { copyText } from '../../src/postgres/copy-text.js';
+import type { SourceContext } from '../../src/sources/source.js';
+import { formatLsn } from '../../src/sources/wal/lsn.js';
+import { findTransactions } from '../../src/sources/wal/stream/find-transactions.js';
+import type { TransactionMark } from '../../src/sources/wal/tables/table-state.js';
 import { Rig } from '../outbox/rig.js';
 import { runCli } from '../support/cli.js';
+import { saveTables } from '../support/pipelines.js';
 import { createDatabase } from '../support/postgres.js';
 import { Mirror } from './mirror.js';
 
@@ -72,6 +77,61 @@ test.each([
 
   const verified = await runCli(['verify'], { db: mirror.db });
   expect(verified.code, verified.output).toBe(0);
+});
+
+test("a new column's default is rescued likewise", async () => {
+  const mirror = await Mirror.create(
+    'CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)',
+    { format_version: 3 },
+    inEncoding('WIN1252'),
+  );
+  await mirror.once();
+  await mirror.run("ALTER TABLE t ADD v text DEFAULT 'é' || chr(129)");
+  // The copy's stored plan holds the default too.
+  mirror.fault('before-commit kill');
+  await mirror.start().exited;
+  await mirror.once();
+  expect(await mirror.rows('t')).toMatchObject([
+    { v: `é${standIns('81')}`, _rescued: JSON.stringify({ v: 'é\\x81' }) },
+  ]);
+});
+
+test('such a byte in one slot does not keep the other slots from being parked', async () => {
+  const mirror = await Mirror.create(
+    'CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE u (k text PRIMARY KEY)',
+    {},
+    { ...inEncoding('WIN1252'), tables: ['t'] },
+  );
+  await saveTables(mirror.db, 'q', ['u']);
+  await mirror.once();
+  await mirror.run(
+    "UPDATE tide.relay_outbox_config SET enabled = false WHERE name = 'q'",
+    "UPDATE tide.tide_consumer_offsets SET state = state - 'parked' WHERE group_name = 'p'",
+    'INSERT INTO u VALUES (chr(129))',
+  );
+  await mirror.once();
+  const parked = "SELECT state ? 'parked' FROM tide.tide_consumer_offsets WHERE group_name = 'p'";
+  expect(await mirror.db.value(parked)).toBe(true);
+});
+
+test('a transaction is found in the slot behind such a byte and a long row', async () => {
+  const db = await createDatabase(inEncoding('WIN1252'));
+  await db.query('CREATE TABLE t (v text); CREATE PUBLICATION pub FOR TABLE t');
+  await db.query("SELECT pg_create_logical_replication_slot($1, 'pgoutput')", [db.name]);
+  await db.query("INSERT INTO t VALUES (repeat('x', 2000000)), (chr(129))");
+  await db.query("INSERT INTO t VALUES ('last')");
+  const [raw, client] = [await db.connect(), await db.connect()];
+  await raw.query("SET client_encoding = 'SQL_ASCII'");
+  const { rows } = await raw.query(
+    `SELECT data FROM pg_logical_slot_peek_binary_changes($1, NULL, NULL, 'proto_version', '1', 'publication_names', 'pub')
+     WHERE get_byte(data, 0) = ascii('B') ORDER BY lsn DESC LIMIT 1`,
+    [db.name],
+  );
+  const begin: Buffer = rows[0].data;
+  const wanted = { commitLsn: formatLsn(begin.readBigUInt64BE(1)) } as TransactionMark;
+  const context = { database: { session: (work) => work(client) } } as SourceContext;
+  const found = await findTransactions([wanted], { slot: db.name, publications: ['pub'] }, context);
+  expect(found).toMatchObject([{ ...wanted, xid: begin.readUInt32BE(17) }]);
 });
 
 test('a UTF8 database may hold the stand-ins themselves', async () => {

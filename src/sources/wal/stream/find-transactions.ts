@@ -20,7 +20,12 @@ export async function findTransactions(
     },
     ...{ commit: ignore, relation: ignore, change: ignore, truncate: ignore },
   };
-  const rows = new PeekRows((buffer, start, end) => decodeMessage(buffer, start, end, handler));
+  const rows = new PeekRows({
+    // No row is needed, so the long ones are dropped as they arrive.
+    maxRowBytes: 64 * 1024,
+    excludedColumns: () => undefined,
+    message: (buffer, start, end) => decodeMessage(buffer, start, end, handler),
+  });
   const end = [...positions].reduce(later) + 1n;
   await database.session((client) => peek(client, { ...from, end }, (chunk) => rows.push(chunk)), signal);
   return found;
