@@ -4,7 +4,7 @@ import { TidebergError } from '../../src/errors.js';
 import { resolveAddress } from '../../src/postgres/address.js';
 import { parseConnectionString } from '../../src/postgres/connection-string.js';
 import { createDatabase } from '../support/postgres.js';
-import { fuzzOptions } from './wire.js';
+import { fuzzOptions } from './settings.js';
 
 const soup = (...units: string[]) => fc.string({ unit: fc.constantFrom(...units), maxLength: 8 });
 

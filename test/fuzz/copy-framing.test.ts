@@ -4,7 +4,8 @@ import { expect, test } from 'vitest';
 import { STAND_IN, STAND_IN_BASE } from '../../src/batch/stand-ins.js';
 import { CopyFrames } from '../../src/postgres/copy-out.js';
 import { SQL_ASCII } from '../../src/postgres/encoding.js';
-import { damaged, damages, frame, fuzzOptions, joined, readSizes, reads } from './wire.js';
+import { fuzzOptions } from './settings.js';
+import { damaged, damages, frame, joined, readSizes, reads } from './wire.js';
 
 const END = joined(frame('c', Buffer.alloc(0)), frame('d', Buffer.from('late')));
 

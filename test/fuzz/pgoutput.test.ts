@@ -8,7 +8,8 @@ import { PeekRows } from '../../src/sources/wal/stream/peek-rows.js';
 import { Router } from '../../src/sources/wal/stream/router.js';
 import { TableChanges } from '../../src/sources/wal/stream/table-changes.js';
 import { tempDir } from '../support/cleanup.js';
-import { damaged, damages, frame, fuzzOptions, joined, readSizes, reads, uint } from './wire.js';
+import { fuzzOptions } from './settings.js';
+import { damaged, damages, frame, joined, readSizes, reads, uint } from './wire.js';
 
 const MALFORMED = /^Malformed message in the replication stream/;
 
@@ -180,7 +181,7 @@ test('a damaged change is refused unless it is still a change, and then gives it
   fc.assert(
     fc.property(change, damages, deliveries, (whole, damage, delivery) => {
       const message = damaged(whole, damage);
-      fc.pre(/^[IUD]\0\0\0\x07/.test(message.toString('latin1')));
+      fc.pre(/^(49|55|44)00000007/.test(message.toString('hex')));
       const run = () => deliver(WAYS[delivery.way]!.wire([BEGIN, RELATION, message, COMMIT]), delivery);
       const expected = linesOf(message);
       if (!expected) return void expect(run).toThrow(MALFORMED);

@@ -11,8 +11,9 @@ import {
   truncated,
 } from '../../src/sources/wal/table-names.js';
 import { createDatabase, type TestDatabase } from '../support/postgres.js';
+import { fuzzOptions } from './settings.js';
 
-const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? 300), seed: Number(process.env.FUZZ_SEED ?? 1) };
+const RUNS = fuzzOptions(300);
 
 let db: TestDatabase;
 beforeAll(async () => {

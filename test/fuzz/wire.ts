@@ -1,10 +1,5 @@
 import fc from 'fast-check';
 
-export const fuzzOptions = (usualRuns: number) => ({
-  seed: Number(process.env.FUZZ_SEED ?? 1),
-  numRuns: Number(process.env.FUZZ_RUNS ?? usualRuns),
-});
-
 export const uint = (value: number, bytes: number) =>
   Buffer.from(value.toString(16).padStart(2 * bytes, '0'), 'hex');
 

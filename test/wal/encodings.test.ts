@@ -149,6 +149,8 @@ test("an outbox's message is rescued likewise", async () => {
   expect(await rig.select('payload, _rescued')).toEqual([
     [`{"a": "é${standIns('81')}"}`, JSON.stringify({ payload: '{"a": "é\\x81"}' })],
   ]);
+  const verified = await runCli(['verify'], { db: rig.db });
+  expect(verified.code, verified.output).toBe(0);
 });
 
 const HIGH = 'generate_series(161, 254)';
