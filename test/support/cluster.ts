@@ -5,7 +5,14 @@ import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { freePort } from './free-port.js';
 import { runProgram } from './install-once.js';
-import { giveToServer, installPostgres, SERVER_ACCOUNT, serverRoot, SUPERUSER } from './postgres-install.js';
+import {
+  giveToServer,
+  installPostgres,
+  type PostgresInstall,
+  SERVER_ACCOUNT,
+  serverRoot,
+  SUPERUSER,
+} from './postgres-install.js';
 import { tether } from './tether.js';
 import { NeverError, waitFor } from './wait-for.js';
 
@@ -15,6 +22,10 @@ export interface ClusterOptions {
   settings?: ServerSettings;
   /** A major version: 14, 17 or 18. By default `TEST_POSTGRES_VERSION`, or else 17. */
   version?: string;
+  /** Binaries other than the embedded ones. */
+  install?: PostgresInstall;
+  /** By default any free one. */
+  port?: number;
   /** A data folder to start from, such as that of a stopped cluster. */
   copyOf?: string;
   /** More of the server's environment. */
@@ -46,11 +57,11 @@ export class Cluster {
   ) {}
 
   static async create(options: ClusterOptions = {}): Promise<Cluster> {
-    const { bin, template } = await installPostgres(options.version);
+    const { bin, template } = options.install ?? (await installPostgres(options.version));
     const dir = await mkdtemp(join(serverRoot(), 'cluster-'));
     await giveToServer(dir);
     const cluster = new Cluster(
-      await freePort(),
+      options.port ?? (await freePort()),
       dir,
       bin,
       { ...DEFAULT_SETTINGS, ...options.settings },

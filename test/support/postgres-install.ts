@@ -4,7 +4,7 @@ import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { dirname, join, relative } from 'node:path';
 import { installOnce, runProgram } from './install-once.js';
-import { npmPackage } from './tools.js';
+import { condaPackage, npmPackage } from './tools.js';
 
 export const SUPERUSER = { user: 'postgres', password: 'superuser-secret' };
 
@@ -37,6 +37,16 @@ export async function installPostgres(major = process.env.TEST_POSTGRES_VERSION)
     await runProgram('chmod', ['-R', 'a+rX', dir]);
     for (const name of await readdir(join(dir, 'native/bin')))
       await chmod(join(dir, 'native/bin', name), 0o755);
+    await initdb(dir);
+  });
+  return { bin: join(dir, 'native/bin'), template: join(dir, 'template') };
+}
+
+/** conda-forge's build, which unlike the embedded one has `pg_upgrade`, `pg_basebackup` and the other programs. */
+export async function installFullPostgres(major: string): Promise<PostgresInstall> {
+  const dir = await installOnce(join(serverRoot(), `full-${major}`), async (dir) => {
+    await condaPackage(`postgresql=${major}`, join(dir, 'native'));
+    await runProgram('chmod', ['-R', 'a+rX', dir]);
     await initdb(dir);
   });
   return { bin: join(dir, 'native/bin'), template: join(dir, 'template') };

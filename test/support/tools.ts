@@ -61,6 +61,15 @@ export async function aptProgram(program: string, debianPackage: string): Promis
   return path;
 }
 
+/** Installs a package of conda-forge, such as `postgresql=18`, with its programs in `prefix/bin`. */
+export async function condaPackage(spec: string, prefix: string): Promise<void> {
+  const create = ['create', '--yes', '--quiet', '--prefix', prefix, '--channel', 'conda-forge'];
+  const cache = ['--root-prefix', join(CACHE_DIR, 'micromamba'), '--always-copy'];
+  await runProgram('micromamba', [...create, ...cache, spec]).catch((cause) => {
+    throw new Error(`This test needs micromamba on the PATH, to install ${spec}.`, { cause });
+  });
+}
+
 /** An emulator's build takes far longer than its work. The tag leaves out the bulk of Google's client. */
 const QUICK_GO_BUILD = ['-gcflags=all=-N -l -dwarf=false', '-ldflags=-s -w', '-tags=disable_grpc_modules'];
 

@@ -1,18 +1,25 @@
 import type { Logger } from 'pino';
-import { hasKind } from '../../../src/errors.js';
+import { hasKind, TidebergError } from '../../../src/errors.js';
+import { inParallel } from '../../../src/parallel.js';
 import type { Store } from '../../../src/storage/store.js';
 import { parseMetadata } from '../format/metadata-json.js';
 import { currentSnapshot } from '../format/metadata.js';
-import { displayName, type LoadedTable, type TableId } from './catalog.js';
+import { displayName, type LoadedTable, type TableId, tableKey } from './catalog.js';
 import { readVersionHint, versionOf, writeVersionHint } from './metadata-files.js';
-import { PointerCatalog } from './pointer-catalog.js';
+import { PointerCatalog, type Swap } from './pointer-catalog.js';
 import type { PostgresPointers } from './postgres.js';
+
+/** A busy table's hint is read this often, rather than before every commit. */
+const HINT_TRUSTED_MS = 30_000;
+const HINTS_READ_AT_ONCE = 16;
 
 /**
  * The catalog inside the source database. A restore sets its pointers back and a clone doubles them, while the
  * warehouse stays as it is. The version hint in each table's folder is the witness of that.
  */
 export class BuiltInCatalog extends PointerCatalog {
+  private readonly hintReadAt = new Map<string, number>();
+
   constructor(
     protected override readonly pointers: PostgresPointers,
     store: Store,
@@ -44,6 +51,17 @@ export class BuiltInCatalog extends PointerCatalog {
       this.log.warn(fields, 'The catalog is behind the warehouse, and takes up its newest state');
       await this.pointers.replace(id, later.metadataLocation);
     }
+  }
+
+  /** A clone of an idle database shows itself only later, when one of the two finds a commit of the other's. */
+  protected override async publish(swaps: Swap[]): Promise<LoadedTable[]> {
+    await inParallel(swaps, HINTS_READ_AT_ONCE, async ({ from, to: { id } }) => {
+      if (!from || Date.now() - (this.hintReadAt.get(tableKey(id)) ?? 0) < HINT_TRUSTED_MS) return;
+      if (await this.findLater(id))
+        throw new TidebergError('fenced', `Another database has written to ${displayName(id)}.`);
+      this.hintReadAt.set(tableKey(id), Date.now());
+    });
+    return super.publish(swaps);
   }
 }
 

@@ -118,7 +118,7 @@ export class PointerCatalog implements Catalog {
     return { id, metadata, metadataLocation: nextMetadataLocation(metadata, previous), store: this.store };
   }
 
-  private async publish(swaps: Swap[]): Promise<LoadedTable[]> {
+  protected async publish(swaps: Swap[]): Promise<LoadedTable[]> {
     try {
       await inParallel(swaps, PARALLEL_TABLES, ({ to }) =>
         this.store.write(to.metadataLocation, serializeMetadata(to.metadata)),
