@@ -1,3 +1,4 @@
+import { viewOf } from '../../../batch/copy-escapes.js';
 import type { Lsn } from '../lsn.js';
 import type { LongMessage } from './long-message.js';
 import { malformed } from './pgoutput.js';
@@ -32,15 +33,16 @@ export class LongFrames {
       passed = true;
     };
     while (read < bytes.length) {
-      const available = bytes.length - read;
       if (this.long) {
         unpassed = read += this.long.push(bytes.subarray(read));
         if (this.long.missing === 0) this.long = undefined;
       } else if (this.remaining > 0) {
-        const count = Math.min(this.remaining, available);
+        const count = Math.min(this.remaining, bytes.length - read);
         this.remaining -= count;
         read += count;
       } else {
+        read = this.afterShortFrames(bytes, read);
+        const available = bytes.length - read;
         if (available < HEADER_BYTES) break;
         const frameBytes = 1 + bytes.readInt32BE(read + 1);
         if (frameBytes < HEADER_BYTES) throw malformed('its length is impossible');
@@ -59,5 +61,19 @@ export class LongFrames {
     if (read < bytes.length) this.partialHeader = Buffer.from(bytes.subarray(read));
     passUpToHere();
     return passed;
+  }
+
+  /** Nearly every frame is short and lies whole in its chunk, so these get a loop of their own. */
+  private afterShortFrames(bytes: Buffer, start: number): number {
+    const view = viewOf(bytes);
+    const { length } = bytes;
+    const longest = this.longestWhole + XLOG_HEADER_BYTES;
+    let at = start;
+    while (at + HEADER_BYTES <= length) {
+      const frameBytes = 1 + view.getInt32(at + 1);
+      if (frameBytes < HEADER_BYTES || frameBytes > longest || at + frameBytes > length) break;
+      at += frameBytes;
+    }
+    return at;
   }
 }
