@@ -6,6 +6,7 @@ import type { Safeguard } from '../faults/run/weakened.js';
 
 const seed = Number(process.env.FAULT_SEED ?? 1);
 const count = Number(process.env.FAULT_COUNT ?? 0);
+const kinds = new RegExp(process.env.FAULT_KINDS ?? '.');
 const without = process.env.FAULT_WITHOUT as Safeguard | undefined;
 
 let services: SiteOptions['services'];
@@ -16,7 +17,7 @@ beforeAll(async () => {
 test(
   'three replicas behind PgBouncer lose, double and tear nothing',
   async () => {
-    const plan = planFaults(seed, count);
+    const plan = planFaults(seed, count, kinds);
     const report = await runFaults(plan, { services, seed, without });
     console.log({ seed, ...report });
     expect(report.faults).toBe(plan.length);
@@ -31,5 +32,7 @@ test.each([
   ['position-check', "dead owner's commit lands late", 'transfers doubled'],
 ] as const)('the run fails without the %s', async (without, kind, verdict) => {
   const plan = [{ kind, pipeline: 'journal', step: 'before-offset', severity: 0 } as const];
-  await expect(runFaults(plan, { services, seed: 1, without })).rejects.toThrow(verdict);
+  await expect(runFaults(plan, { services, seed: 1, pipelines: ['journal'], without })).rejects.toThrow(
+    verdict,
+  );
 });

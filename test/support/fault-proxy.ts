@@ -230,6 +230,11 @@ export async function startTcpProxy(targetPort: number) {
       faults.add((chunk) => chunk.includes(text), fault, times),
     /** Drops every open connection. */
     cut: cutAll,
+    /** Drops every open connection, and leads new ones to another port. */
+    redirect(newPort: number) {
+      targetPort = newPort;
+      cutAll();
+    },
     /** Drops every connection, new ones too, until `clear`. */
     refuse() {
       refusing = true;

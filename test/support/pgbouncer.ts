@@ -16,7 +16,9 @@ export async function startPgBouncer(db: TestDatabase, entries: Record<string, s
     await freePort(),
   ];
   await createCertificate(dir, 'server', 'localhost');
-  await writeFile(join(dir, 'userlist.txt'), `"${db.name}" "${db.password}"\n`);
+  const setPassword = (password: string) =>
+    writeFile(join(dir, 'userlist.txt'), `"${db.name}" "${password}"\n`);
+  await setPassword(db.password);
   const target = 'host=127.0.0.1 port=5432 dbname=shop';
   const added = Object.entries(entries).map(([name, settings]) => `${name} = ${target} ${settings}`);
   const config = (await readFile(join(PROJECT_DIR, 'config/pgbouncer.ini'), 'utf8'))
@@ -40,6 +42,11 @@ export async function startPgBouncer(db: TestDatabase, entries: Record<string, s
     url: urlOf('shop_tideberg'),
     urlOf,
     log: () => server.output,
+    /** Open connections stay. */
+    async changePassword(password: string) {
+      await setPassword(password);
+      server.signal('SIGHUP');
+    },
     async restart() {
       await server.kill();
       server = await start();

@@ -1,46 +1,35 @@
 // Each fault waits for its moment in one pipeline's work, so it ends only once it has really struck.
 import { setTimeout as sleep } from 'node:timers/promises';
-import pLimit from 'p-limit';
-import {
-  cut,
-  delay,
-  type Fault,
-  forwardThen,
-  type ProxiedRequest,
-  reject,
-  resend,
-} from '../../support/fault-proxy.js';
+import { cut, delay, type Fault, forwardThen, reject, resend } from '../../support/fault-proxy.js';
 import type { TestProcess } from '../../support/process.js';
 import { eventually, waitFor } from '../../support/wait-for.js';
+import { answerNoSuchTable, throttleLikeGlue, throttleWithRetryAfter } from './catalog-refusals.js';
+import { runClone } from './clone.js';
+import { migrateBehindLaggingStandby, migrateInTraffic } from './migrations.js';
+import { rotateAndCut, rotateUnderStream } from './password.js';
+import { PATIENCE } from './patience.js';
+import {
+  promoteLosingChanges,
+  promoteLosingOffsets,
+  promoteSynchronous,
+  promoteWithoutSlots,
+} from './promotions.js';
+import { addsRows, concerns } from './requests.js';
 import { type PipelineName, type Site, TAKEOVER_SECONDS } from './site.js';
 import type { Step } from './steps.js';
-
-export const PATIENCE = { timeoutMs: 300_000 };
-
-export interface Aim {
-  pipeline: PipelineName;
-  step: Step;
-  /** From 0 to 1: how long it lasts. */
-  severity: number;
-}
+import type { Aim, Strike } from './strike.js';
 
 export interface FaultKind {
+  /** How many of every 2,000 faults. */
   weight: number;
-  /** Only for the pipelines with that catalog. */
-  catalog?: 'postgres' | 'rest';
-  strike(site: Site, aim: Aim): Promise<unknown>;
+  /** The pipelines that it can be aimed at. By default all. */
+  pipelines?: PipelineName[];
+  /** Faults of one queue come one at a time. With all three relays frozen, none would be left to take over. */
+  queue?: 'server' | 'freeze';
+  /** It calls `turns.alone` once it is prepared. */
+  alone?: boolean;
+  strike: Strike;
 }
-
-type Strike = FaultKind['strike'];
-
-/** With all three relays frozen, none would be left to take over. */
-const oneFrozen = pLimit(1);
-const oneRestart = pLimit(1);
-
-const inTurn =
-  (limit: typeof oneFrozen, strike: Strike): Strike =>
-  (site, aim) =>
-    limit(() => strike(site, aim));
 
 const atStep =
   (act: (site: Site, relay: TestProcess, aim: Aim) => unknown, fixed?: Step): Strike =>
@@ -94,9 +83,11 @@ async function lockCatalog(site: Site, { pipeline, severity }: Aim, thenFail: bo
   });
 }
 
-const concerns = (pipeline: string, method?: string) => (request: ProxiedRequest) =>
-  (!method || request.method === method) &&
-  (request.path.includes(`/${pipeline}_`) || request.body.includes(`"${pipeline}_`));
+const partition: Strike = async (site, aim, judge) => {
+  await atStep(({ network }) => network.hold())(site, aim, judge);
+  await sleep(1000 * TAKEOVER_SECONDS * aim.severity);
+  site.network.clear();
+};
 
 const WRITES = { store: 'PUT', catalog: 'POST' };
 
@@ -120,9 +111,7 @@ const lateCommit =
   (site, aim) =>
     new Promise((landed) => {
       const commits = concerns(aim.pipeline, 'POST');
-      const addsRows = (request: ProxiedRequest) =>
-        commits(request) && request.body.includes('"operation":"append"');
-      site.catalog.inject(addsRows, async (_, forwardLate) => {
+      site.catalog.inject(addsRows(aim.pipeline), async (_, forwardLate) => {
         await meanwhile(site, aim);
         site.catalog.inject(commits, (_, forward) =>
           forwardLate()
@@ -133,99 +122,109 @@ const lateCommit =
       });
     });
 
-const store = (weight: number, strike: Strike): FaultKind => ({ weight, catalog: 'postgres', strike });
+const store = (weight: number, strike: Strike): FaultKind => ({
+  weight,
+  pipelines: ['bank', 'events'],
+  strike,
+});
 const builtIn = store;
-const rest = (weight: number, strike: Strike): FaultKind => ({ weight, catalog: 'rest', strike });
+const rest = (weight: number, strike: Strike): FaultKind => ({
+  weight,
+  pipelines: ['journal', 'notices'],
+  strike,
+});
+const server = (weight: number, strike: Strike): FaultKind => ({ weight, queue: 'server', strike });
+const alone = (weight: number, strike: Strike): FaultKind => ({ ...server(weight, strike), alone: true });
 
 export const FAULTS = {
-  kill: { weight: 24, strike: atStep(({ replicas }, relay) => replicas.kill(relay)) },
-  'kill behind a backlog': { weight: 6, strike: atStep(killBehindBacklog, 'before-offset') },
-  freeze: { weight: 3, strike: inTurn(oneFrozen, atStep(freeze)) },
-  'deposed owner goes on': { weight: 3, strike: inTurn(oneFrozen, atStep(haunt)) },
-  'sessions ended': { weight: 8, strike: atStep(endSessions) },
-  'connections cut': { weight: 2, strike: atStep(({ network }) => network.cut()) },
-  'network partition': {
-    weight: 1,
-    strike: inTurn(
-      oneRestart,
-      atStep(({ network }, _, { severity }) => {
-        network.hold();
-        void sleep(1000 * TAKEOVER_SECONDS * severity).then(() => network.clear());
-      }),
+  kill: { weight: 80, strike: atStep(({ replicas }, relay) => replicas.kill(relay)) },
+  'kill behind a backlog': { weight: 10, strike: atStep(killBehindBacklog, 'before-offset') },
+  freeze: { weight: 10, queue: 'freeze', strike: atStep(freeze) },
+  'deposed owner goes on': { weight: 10, queue: 'freeze', strike: atStep(haunt) },
+  'sessions ended': { weight: 30, strike: atStep(endSessions) },
+  'connections cut': { weight: 10, strike: atStep(({ network }) => network.cut()) },
+  'network partition': server(6, partition),
+  'pooler restart': server(
+    6,
+    atStep(({ pooler }) => pooler.restart()),
+  ),
+  'Postgres restart': server(
+    6,
+    atStep(({ servers }) => servers.primary().restart()),
+  ),
+  'Postgres crash': server(
+    6,
+    atStep(({ servers }) =>
+      servers
+        .primary()
+        .crash()
+        .then(() => servers.primary().start()),
     ),
-  },
-  'pooler restart': {
-    weight: 2,
-    strike: inTurn(
-      oneRestart,
-      atStep(({ pooler }) => pooler.restart()),
-    ),
-  },
-  'Postgres restart': {
-    weight: 2,
-    strike: inTurn(
-      oneRestart,
-      atStep(({ cluster }) => cluster.restart()),
-    ),
-  },
-  'Postgres crash': {
-    weight: 2,
-    strike: inTurn(
-      oneRestart,
-      atStep(({ cluster }) => cluster.crash().then(() => cluster.start())),
-    ),
-  },
+  ),
+
+  DDL: server(20, migrateInTraffic),
+  'DDL behind a lagging standby': server(10, migrateBehindLaggingStandby),
+  'promotion without loss': server(10, promoteSynchronous),
+  'promotion that loses offsets': alone(10, promoteLosingOffsets),
+  'promotion that loses changes': alone(10, promoteLosingChanges),
+  'promotion without slots': alone(10, promoteWithoutSlots),
+  clone: server(10, runClone),
+  'password rotation': server(10, rotateAndCut),
+  'password rotation under a stream': alone(10, rotateUnderStream),
 
   'store error': store(
-    40,
+    250,
     onWrite('store', () => reject(500)),
   ),
   'store refusal': store(
-    4,
+    14,
     onWrite('store', () => reject(403, '<Error><Code>AccessDenied</Code></Error>')),
   ),
   'store reply lost': store(
-    40,
+    250,
     onWrite('store', () => forwardThen(cut)),
   ),
   'store stall': store(
-    30,
+    200,
     onWrite('store', (severity) => delay(1000 * severity)),
   ),
-  'store outage': store(8, outage('store')),
+  'store outage': store(26, outage('store')),
 
-  'built-in catalog error': builtIn(4, (site, aim) => lockCatalog(site, aim, true)),
-  'built-in catalog stall': builtIn(4, (site, aim) => lockCatalog(site, aim, false)),
+  'built-in catalog error': builtIn(12, (site, aim) => lockCatalog(site, aim, true)),
+  'built-in catalog stall': builtIn(12, (site, aim) => lockCatalog(site, aim, false)),
   'built-in catalog reply lost': builtIn(
-    4,
+    12,
     atStep(({ network }) => {
       network.inject('COMMIT', (link) => (link.dropReplies(), link.forward(), link.cut()));
     }, 'before-swap'),
   ),
 
   'REST error': rest(
-    22,
+    210,
     onWrite('catalog', (severity) => reject(severity < 0.5 ? 500 : 503)),
   ),
   'REST reply lost': rest(
-    28,
+    240,
     onWrite('catalog', (severity) => forwardThen(severity < 0.5 ? cut : reject(502))),
   ),
   'REST commit resent': rest(
-    22,
+    220,
     onWrite('catalog', () => resend),
   ),
   'REST stall': rest(
-    20,
+    170,
     onWrite('catalog', (severity) => delay(1000 * severity)),
   ),
-  'REST outage': rest(6, outage('catalog')),
+  'REST outage': rest(20, outage('catalog')),
+  'REST throttles with 429': rest(12, throttleWithRetryAfter),
+  'REST throttles with 400': rest(12, throttleLikeGlue),
+  'REST answers 404': rest(10, answerNoSuchTable),
   'REST commit lands late': rest(
-    10,
+    46,
     lateCommit(() => {}),
   ),
   "dead owner's commit lands late": rest(
-    4,
+    10,
     lateCommit(({ replicas, steps }, { pipeline }) =>
       replicas.kill(replicas.withPid(steps.lastWriter(pipeline))),
     ),

@@ -1,33 +1,39 @@
 import { createHash } from 'node:crypto';
-import { type Aim, type FaultKind, FAULTS } from './faults.js';
-import { type PipelineName, PIPELINES } from './site.js';
+import { type FaultKind, FAULTS } from './faults.js';
+import { isOutbox, PIPELINE_NAMES } from './site.js';
 import { type Step, STEPS } from './steps.js';
+import type { Aim } from './strike.js';
 
 export interface PlannedFault extends Aim {
   kind: keyof typeof FAULTS;
 }
 
-/** A kill at every step, one fault of every other kind, and then as many by weight as it takes to reach `count`. */
-export function planFaults(seed: number, count: number): PlannedFault[] {
+/**
+ * At least `count` faults of the kinds that match, in an order that the seed fixes. Each kind gets its share by weight,
+ * so that a rare one is never left out by chance. There is a kill at every step, and one fault of every other kind.
+ */
+export function planFaults(seed: number, count: number, only = /./): PlannedFault[] {
   let draws = 0;
   const random = () => createHash('sha256').update(`${seed} ${draws++}`).digest().readUInt32BE() / 2 ** 32;
   const pick = <T>(choices: readonly T[]) => choices[Math.floor(random() * choices.length)]!;
 
   function aim(kind: PlannedFault['kind'], step: Step = pick(stepsFor(kind))): PlannedFault {
-    const { catalog } = FAULTS[kind] as FaultKind;
-    const fitting = (Object.keys(PIPELINES) as PipelineName[]).filter((name) =>
-      catalog ? PIPELINES[name].catalog === catalog : step !== 'before-confirm' || PIPELINES[name].tables,
-    );
+    const { pipelines } = FAULTS[kind] as FaultKind;
+    // An outbox has no slot to confirm. The kinds that name their pipelines wait for a request, not for a step.
+    const fitting =
+      pipelines ?? PIPELINE_NAMES.filter((name) => step !== 'before-confirm' || !isOutbox(name));
     return { kind, step, pipeline: pick(fitting), severity: random() };
   }
 
-  const kinds = Object.keys(FAULTS) as PlannedFault['kind'][];
-  const weighted = kinds.flatMap((kind) => Array<typeof kind>(FAULTS[kind].weight).fill(kind));
-  const plan = [
-    ...STEPS.map((step) => aim('kill', step)),
-    ...kinds.filter((kind) => kind !== 'kill').map((kind) => aim(kind)),
-  ];
-  while (plan.length < count) plan.push(aim(pick(weighted)));
+  const kinds = (Object.keys(FAULTS) as PlannedFault['kind'][]).filter((kind) => only.test(kind));
+  if (kinds.length === 0)
+    throw new Error(`No kind matches ${only}. The kinds: ${Object.keys(FAULTS).join(', ')}`);
+  const total = kinds.reduce((sum, kind) => sum + FAULTS[kind].weight, 0);
+  const plan = kinds.flatMap((kind) => {
+    const faults = kind === 'kill' ? STEPS.map((step) => aim(kind, step)) : [aim(kind)];
+    while (faults.length < (count * FAULTS[kind].weight) / total) faults.push(aim(kind));
+    return faults;
+  });
   return plan
     .map((fault) => ({ fault, order: random() }))
     .sort((a, b) => a.order - b.order)

@@ -2,18 +2,38 @@ import { rm } from 'node:fs/promises';
 import { tempDir } from '../../support/cleanup.js';
 import { TestProcess } from '../../support/process.js';
 
-const PRELOAD = new URL('report-steps.mjs', import.meta.url).href;
+const PRELOADS = ['report-steps.mjs', 'report-writes.mjs'].flatMap((file) => [
+  '--import',
+  new URL(file, import.meta.url).href,
+]);
 
 /** Three relays. One that ends is started again with an empty disk, as a container would be. */
 export class Replicas {
   /** Every process so far. */
   readonly all: TestProcess[] = [];
   private readonly killed = new Set<TestProcess>();
+  private readonly compileCache = tempDir();
   private stopped = false;
 
-  constructor(command: string[], env: NodeJS.ProcessEnv) {
-    const shared = { ...env, NODE_COMPILE_CACHE: tempDir() };
-    for (let i = 0; i < 3; i++) void this.keepRunning(command, shared);
+  constructor(
+    private readonly command: string[],
+    private readonly env: NodeJS.ProcessEnv,
+  ) {
+    for (let i = 0; i < 3; i++) void this.keepRunning();
+  }
+
+  /** A further relay of the same database, which is not started again. */
+  add(env: NodeJS.ProcessEnv, dataDir = tempDir()): TestProcess {
+    const relay = this.startStranger(env, dataDir);
+    this.all.push(relay);
+    return relay;
+  }
+
+  /** The same command, but no replica: its output stays out of the log. */
+  startStranger(env: NodeJS.ProcessEnv, dataDir = tempDir()): TestProcess {
+    return new TestProcess(process.execPath, [...PRELOADS, ...this.command, '--data-dir', dataDir], {
+      env: { ...this.env, NODE_COMPILE_CACHE: this.compileCache, ...env },
+    });
   }
 
   withPid(pid: number): TestProcess {
@@ -29,6 +49,11 @@ export class Replicas {
   crashes(): string[] {
     const crashed = this.all.filter((relay) => !relay.running && !this.killed.has(relay));
     return crashed.map((relay) => relay.output.slice(-2000));
+  }
+
+  /** The log entries of all whose message matches. */
+  entries(message: RegExp): Record<string, unknown>[] {
+    return this.all.flatMap((relay) => relay.logs()).filter(({ msg }) => message.test(String(msg)));
   }
 
   /** The output of all, in the order of time. */
@@ -48,16 +73,10 @@ export class Replicas {
     await Promise.all(this.all.map((relay) => this.kill(relay)));
   }
 
-  private async keepRunning(command: string[], env: NodeJS.ProcessEnv): Promise<void> {
+  private async keepRunning(): Promise<void> {
     const dataDir = tempDir();
     while (!this.stopped) {
-      const relay = new TestProcess(
-        process.execPath,
-        ['--import', PRELOAD, ...command, '--data-dir', dataDir],
-        { env },
-      );
-      this.all.push(relay);
-      await relay.exited;
+      await this.add({}, dataDir).exited;
       await rm(dataDir, { recursive: true, force: true });
     }
   }

@@ -15,6 +15,8 @@ const pipelineOf = ({ context, handle, pipeline }) =>
   pipeline ?? context?.pipeline ?? (context ?? handle.context).owner.split('/')[1];
 
 function reach(step, subject) {
+  // A clone's relay takes no part in the faults.
+  if (!process.env.FAULT_STEPS_URL) return;
   const url = `${process.env.FAULT_STEPS_URL}/${process.pid}/${pipelineOf(subject)}/${step}`;
   return new Promise((resolve) =>
     get(url, { agent: false }, (reply) => resolve(reply.resume())).on('error', resolve),

@@ -1,30 +1,45 @@
+import { fileURLToPath } from 'node:url';
 import { defer } from '../../support/cleanup.js';
 import { builtFile } from '../../support/cli.js';
-import { startHttpProxy, startTcpProxy } from '../../support/fault-proxy.js';
+import { startHttpProxy } from '../../support/fault-proxy.js';
 import { startMoto } from '../../support/moto.js';
 import { startPgBouncer } from '../../support/pgbouncer.js';
-import { createDatabase, startCluster } from '../../support/postgres.js';
+import { createDatabase, Login, TestDatabase } from '../../support/postgres.js';
 import { startRestCatalog } from '../../support/rest-catalog.js';
+import { Credentials } from './credentials.js';
 import { Replicas } from './replicas.js';
+import { BALANCES } from './schema.js';
+import { startServers } from './servers.js';
 import { listenForSteps } from './steps.js';
+import { Turns } from './turns.js';
 import { commandWithout, type Safeguard } from './weakened.js';
-import { BALANCES, prepareWorkload } from './workload.js';
+import { prepareWorkload } from './workload.js';
 
 export const TAKEOVER_SECONDS = 6;
 
-/** Those with the built-in catalog keep their files in S3, and those with the REST catalog on disk. */
-export const PIPELINES = {
-  bank: { catalog: 'postgres', tables: Object.keys(BALANCES), config: {} },
-  journal: {
-    catalog: 'rest',
-    tables: ['legs', 'holds'],
-    config: { tables: { legs: { mode: 'append' }, holds: { mode: 'changelog' } } },
-  },
-  events: { catalog: 'postgres', tables: undefined, config: {} },
-  notices: { catalog: 'rest', tables: undefined, config: {} },
-} as const;
+export type PipelineName = 'bank' | 'journal' | 'events' | 'notices';
 
-export type PipelineName = keyof typeof PIPELINES;
+export type Mode = 'mirror' | 'append' | 'changelog' | 'outbox';
+
+/** Those with the built-in catalog keep their files in S3, and those with the REST catalog on disk. */
+export const PIPELINES: Record<PipelineName, { catalog: 'postgres' | 'rest'; tables: Record<string, Mode> }> =
+  {
+    bank: {
+      catalog: 'postgres',
+      tables: {
+        ...Object.fromEntries(Object.keys(BALANCES).map((name) => [name, 'mirror'])),
+        quotes: 'changelog',
+      },
+    },
+    journal: { catalog: 'rest', tables: { legs: 'append', holds: 'changelog', quotes: 'mirror' } },
+    events: { catalog: 'postgres', tables: { transfers: 'outbox' } },
+    notices: { catalog: 'rest', tables: { transfers: 'outbox' } },
+  };
+
+export const PIPELINE_NAMES = Object.keys(PIPELINES) as PipelineName[];
+
+export const isOutbox = (pipeline: PipelineName) =>
+  Object.values(PIPELINES[pipeline].tables).includes('outbox');
 
 /** Soon enough for files to be deleted while the faults go on. */
 export const MAINTENANCE = { max_snapshots: 30, query_grace_seconds: 45, interval_seconds: 3 };
@@ -51,68 +66,89 @@ export async function startServices() {
 export interface SiteOptions {
   services: Awaited<ReturnType<typeof startServices>>;
   seed: number;
-  pipelines: PipelineName[];
+  /** By default all. */
+  pipelines?: PipelineName[];
   without?: Safeguard;
 }
 
 export type Site = Awaited<ReturnType<typeof startSite>>;
 
 /** Postgres, PgBouncer and three relays, with a proxy before every server. */
-export async function startSite({ services, seed, pipelines, without }: SiteOptions) {
+export async function startSite({ services, seed, pipelines = PIPELINE_NAMES, without }: SiteOptions) {
   const { moto, rest } = services;
-  // A shutdown waits this long for the stream of a frozen relay.
-  const cluster = await startCluster({ settings: { wal_sender_timeout: '10s' } });
-  const db = await createDatabase({ cluster });
-  const workload = await prepareWorkload(db);
+  const servers = await startServers();
+  const { network } = servers;
+  const { name: role, password } = await createDatabase({ cluster: servers.primary() });
+  const owner = new TestDatabase(role, password, servers.superuser.url);
+  // The relays log in as the owner, whose password changes. All others act as the owner under a login of their own.
+  const { name: user, url } = await owner.createRole(`IN ROLE ${role}`);
+  await owner.admin.query(`ALTER ROLE ${user} SET role = ${role}`);
+  const db = new Login(url);
+  const workload = await prepareWorkload(db, seed);
   await db.query(AUDIT);
 
-  const network = await startTcpProxy(cluster.port);
   const store = await startHttpProxy(moto.endpoint);
   const catalog = await startHttpProxy(rest.uri);
-  for (const proxy of [network, store, catalog]) defer(() => proxy.stop());
-  const pooler = await startPgBouncer(db, { relays: `port=${network.port} pool_mode=session pool_size=40` });
+  for (const proxy of [store, catalog]) defer(() => proxy.stop());
+  const pooler = await startPgBouncer(owner, {
+    relays: `port=${network.port} pool_mode=session pool_size=40`,
+  });
+  const credentials = new Credentials({ pooled: pooler.urlOf('relays'), direct: owner.url });
 
-  const bucket = await moto.createBucket(db.name.replace('_', '-'));
+  const bucket = await moto.createBucket(role.replace('_', '-'));
   const destinations = {
     postgres: { ...moto.config, s3_endpoint: store.url, warehouse: bucket },
     rest: { catalog_type: 'rest', catalog_uri: catalog.url, warehouse: rest.warehouse },
   };
-  const namespaceOf = (pipeline: PipelineName) => `${pipeline}_${db.name}`;
-  const streamed = seed % 2 ? 'journal' : 'bank';
+  const namespaceOf = (pipeline: PipelineName) => `${pipeline}_${role}`;
+  const streamed: PipelineName = seed % 2 ? 'journal' : 'bank';
   for (const name of pipelines) {
-    const { catalog: type, tables, config } = PIPELINES[name];
     const settings = {
-      ...destinations[type],
-      ...config,
-      ...(tables && { transport: name === streamed ? 'stream' : 'sql' }),
+      ...destinations[PIPELINES[name].catalog],
       namespace: namespaceOf(name),
       flush_interval_ms: 300,
       maintenance: MAINTENANCE,
     };
-    if (tables) await db.query('SELECT tide.relay_set_tables($1, $2, $3)', [name, tables, settings]);
-    else await db.query("SELECT tide.relay_set_outbox($1, 'transfers', 'iceberg', $2)", [name, settings]);
+    if (isOutbox(name)) {
+      const config = { ...settings, column_types: { transfer: 'int', token: 'uuid' } };
+      await db.query("SELECT tide.relay_set_outbox($1, 'transfers', 'iceberg', $2)", [name, config]);
+    } else {
+      const modes = Object.entries(PIPELINES[name].tables);
+      const tables = Object.fromEntries(modes.map(([table, mode]) => [table, { mode }]));
+      const config = { ...settings, tables, transport: name === streamed ? 'stream' : 'sql' };
+      await db.query('SELECT tide.relay_set_tables($1, $2, $3)', [name, Object.keys(tables), config]);
+    }
   }
 
   const steps = await listenForSteps();
   const replicas = new Replicas([without ? commandWithout(without) : builtFile('src/cli/main.js'), 'run'], {
     FAULT_STEPS_URL: steps.url,
-    TIDEBERG_POSTGRES_URL: pooler.urlOf('relays'),
-    TIDEBERG_REPLICATION_URL: Object.assign(new URL(db.url), { port: network.port }).href,
+    FAULT_LAKE: JSON.stringify({
+      warehouse: fileURLToPath(rest.warehouse),
+      ports: { [store.port]: 'store', [catalog.port]: 'catalog' },
+    }),
+    TIDEBERG_POSTGRES_URL_FILE: credentials.pooledUrlFile,
+    TIDEBERG_REPLICATION_URL: Object.assign(new URL(owner.url), { port: network.port, password: '' }).href,
+    PGPASSFILE: credentials.passfile,
     TIDEBERG_TAKEOVER_TIMEOUT: String(TAKEOVER_SECONDS),
     TIDEBERG_METRICS_ADDR: 'off',
   });
   return {
     services,
     pipelines,
+    streamed,
     namespaceOf,
-    cluster,
+    servers,
+    role,
     db,
     workload,
     network,
     store,
     catalog,
     pooler,
+    credentials,
     steps,
     replicas,
+    turns: new Turns(),
   };
 }

@@ -1,0 +1,10 @@
+// Tells the pipelines' requests apart at a proxy, by the namespace in their path or body.
+import type { ProxiedRequest } from '../../support/fault-proxy.js';
+
+export const concerns = (pipeline: string, method?: string) => (request: ProxiedRequest) =>
+  (!method || request.method === method) &&
+  (request.path.includes(`/${pipeline}_`) || request.body.includes(`"${pipeline}_`));
+
+/** A commit of new rows to the REST catalog, as opposed to one of upkeep. */
+export const addsRows = (pipeline: string) => (request: ProxiedRequest) =>
+  concerns(pipeline, 'POST')(request) && request.body.includes('"operation":"append"');
