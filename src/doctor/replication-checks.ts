@@ -3,7 +3,7 @@ import { formatBytes } from '../observe/units.js';
 import type { Database } from '../postgres/database.js';
 import { valueIfAllowed } from '../postgres/optional-functions.js';
 import type { WalSettings } from '../sources/wal/settings.js';
-import { whyNoReplication } from '../sources/wal/stream/stream-transport.js';
+import { whyNoReplication } from '../sources/wal/transport/stream-transport.js';
 import { failed, type Finding, passed, warning } from './finding.js';
 import type { ServerFacts } from './server-checks.js';
 import { checkSlotBlockers } from './slot-blockers.js';

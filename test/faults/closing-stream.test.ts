@@ -1,8 +1,8 @@
 import { Socket } from 'node:net';
 import { expect, test, vi } from 'vitest';
-import { Link } from '../../src/sources/wal/stream/link.js';
-import { Router } from '../../src/sources/wal/stream/router.js';
-import { StreamTransport } from '../../src/sources/wal/stream/stream-transport.js';
+import { Link } from '../../src/sources/wal/transport/control.js';
+import { Router } from '../../src/sources/wal/decode/router.js';
+import { StreamTransport } from '../../src/sources/wal/transport/stream-transport.js';
 import { createDatabase } from '../support/postgres.js';
 
 test('a pipeline that ends just before its stream starts leaves no replication connection behind', async () => {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { parseLsn } from '../../src/sources/wal/lsn.js';
-import { peek } from '../../src/sources/wal/stream/peek.js';
+import { peek } from '../../src/sources/wal/transport/peek.js';
 import { runCliOk } from '../support/cli.js';
 import { startCluster } from '../support/postgres.js';
 import { Mirror } from './mirror.js';

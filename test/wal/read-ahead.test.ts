@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { planStretches, readAhead, ReadAheadFailed } from '../../src/sources/wal/stream/read-ahead.js';
-import { PeekRows } from '../../src/sources/wal/stream/peek-rows.js';
+import { planStretches, readAhead, ReadAheadFailed } from '../../src/sources/wal/transport/read-ahead.js';
+import { PeekRows } from '../../src/sources/wal/transport/peek-rows.js';
 import { formatLsn, parseLsn } from '../../src/sources/wal/lsn.js';
 import { Connections } from '../../src/postgres/connections.js';
 import { defer } from '../support/cleanup.js';

@@ -1,9 +1,9 @@
 // When the sql transport looks, and how far. The slot is simulated, since these cases span tens of gigabytes of WAL.
 import { setImmediate as tick, setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { Link } from '../../src/sources/wal/stream/link.js';
-import { Router } from '../../src/sources/wal/stream/router.js';
-import { SqlTransport } from '../../src/sources/wal/stream/sql-transport.js';
+import { Link } from '../../src/sources/wal/transport/control.js';
+import { Router } from '../../src/sources/wal/decode/router.js';
+import { SqlTransport } from '../../src/sources/wal/transport/sql-transport.js';
 import { defer } from '../support/cleanup.js';
 import { waitFor } from '../support/wait-for.js';
 

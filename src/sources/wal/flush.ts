@@ -2,15 +2,15 @@ import { isDeepStrictEqual } from 'node:util';
 import type { TableBatch } from '../../batch/batch.js';
 import type { SourceContext } from '../source.js';
 import type { CopyJob } from './copy/job.js';
-import type { CopyLedger } from './copy/ledger.js';
+import type { CopyLedger } from './copy/saved-copies.js';
 import { formatLsn, type Lsn, parseLsn } from './lsn.js';
-import type { Progress } from './progress.js';
-import { shapeOf } from './shapes/layout.js';
-import type { Transaction } from './stream/pgoutput.js';
-import type { TableChanges } from './stream/table-changes.js';
+import type { Progress } from './tables/offset-row.js';
+import { shapeOf } from './schema/definition.js';
+import type { Transaction } from './decode/pgoutput.js';
+import type { TableChanges } from './decode/table-changes.js';
 import type { Phase } from './tables/phase.js';
-import { findLongRow, rowTooLong } from './tables/bad-rows.js';
-import { finishSpools } from './tables/spools.js';
+import { findLongRow, rowTooLong } from './decode/long-rows.js';
+import { finishSpools } from './schema/spool-columns.js';
 import {
   contentDigest,
   encodeState,
@@ -18,7 +18,7 @@ import {
   markOfTransaction,
   settingsDigest,
   type TableState,
-} from './tables/table-state.js';
+} from './tables/checkpoint-state.js';
 import type { TrackedTable } from './tables/tracked-table.js';
 
 export interface FlushContext {

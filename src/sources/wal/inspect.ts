@@ -4,11 +4,11 @@ import { TidebergError } from '../../errors.js';
 import type { Database } from '../../postgres/database.js';
 import { readServer } from './server.js';
 import type { WalSettings } from './settings.js';
-import { describe } from './shapes/describe.js';
-import { shapeOf } from './shapes/layout.js';
-import { describeRequest, missingTable, Planner, UNREAD_ROW_FILTER } from './shapes/plan.js';
-import { RowFilters } from './shapes/row-filters.js';
-import { selectTables } from './shapes/selection.js';
+import { describe } from './schema/describe.js';
+import { shapeOf } from './schema/definition.js';
+import { describeRequest, missingTable, Planner, UNREAD_ROW_FILTER } from './schema/plan.js';
+import { RowFilters } from './schema/row-filters.js';
+import { selectTables } from './schema/selection.js';
 
 export interface InspectedTable {
   table: SourceTable;

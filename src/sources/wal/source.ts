@@ -1,18 +1,18 @@
 import { mkdir, rm } from 'node:fs/promises';
 import type { Source, SourceContext } from '../source.js';
-import { CopyLedger } from './copy/ledger.js';
-import { Progress } from './progress.js';
-import { ensurePublications } from './publication.js';
-import { Replication } from './replication.js';
+import { CopyLedger } from './copy/saved-copies.js';
+import { Progress } from './tables/offset-row.js';
+import { ensurePublications } from './schema/publication.js';
+import { Replication } from './pipeline-loop.js';
 import { readServer, requireLogicalDecoding, type Server } from './server.js';
 import type { WalSettings } from './settings.js';
-import { publicationsOf } from './shapes/plan.js';
-import { isParked, Slot } from './slot.js';
-import { Feed } from './stream/feed.js';
-import { findTransactions } from './stream/find-transactions.js';
-import { Link } from './stream/link.js';
-import { Router } from './stream/router.js';
-import { Survey } from './tables/survey.js';
+import { publicationsOf } from './schema/plan.js';
+import { isParked, Slot } from './transport/slot.js';
+import { Feed } from './transport/slot-reader.js';
+import { findTransactions } from './decode/find-transactions.js';
+import { Link } from './transport/control.js';
+import { Router } from './decode/router.js';
+import { Survey } from './schema/catalog-poller.js';
 import { TableSet } from './tables/table-set.js';
 
 /** Keeps a pipeline's tables in step with Postgres through logical replication. */

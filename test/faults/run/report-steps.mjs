@@ -9,7 +9,7 @@ const { RestCatalog } = await built('sinks/iceberg/catalogs/rest/rest-catalog');
 const { PendingCommit } = await built('sinks/iceberg/write/pending-commit');
 const { TableHandle } = await built('sinks/iceberg/write/table-handle');
 const { Lease } = await built('src/control/lease');
-const { Progress } = await built('src/sources/wal/progress');
+const { Progress } = await built('src/sources/wal/tables/offset-row');
 
 const pipelineOf = ({ context, handle, pipeline }) =>
   pipeline ?? context?.pipeline ?? (context ?? handle.context).owner.split('/')[1];

@@ -1,6 +1,6 @@
 import type { StagedPiece } from '../../../batch/batch.js';
 import type { Lsn } from '../lsn.js';
-import type { Layout } from '../shapes/layout.js';
+import type { Layout } from '../schema/definition.js';
 import type { BlockRange } from './block-ranges.js';
 import { PgSnapshot } from './pg-snapshot.js';
 

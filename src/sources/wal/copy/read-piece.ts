@@ -3,7 +3,7 @@ import type { Spool } from '../../../batch/batch.js';
 import type { Column } from '../../../batch/shape.js';
 import type { SpoolWriter } from '../../../batch/spool-writer.js';
 import { copyText } from '../../../postgres/copy-text.js';
-import type { Plan } from '../shapes/plan.js';
+import type { Plan } from '../schema/plan.js';
 import { quoteIdentifier } from '../table-names.js';
 import type { BlockRange, HeapSize } from './block-ranges.js';
 

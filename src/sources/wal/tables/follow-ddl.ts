@@ -6,9 +6,9 @@ import {
   findGap,
   findSilentChange,
   sameRelation,
-} from '../shapes/evolution.js';
-import type { Layout } from '../shapes/layout.js';
-import { queryUnlessLocked, type Transactor } from '../unless-locked.js';
+} from '../schema/evolution.js';
+import type { Layout } from '../schema/definition.js';
+import { queryUnlessLocked, type Transactor } from '../schema/unless-locked.js';
 import type { TrackedTable } from './tracked-table.js';
 
 /** Brings a streaming or copying table to the layout that was observed at a position, or has it copied. */

@@ -3,10 +3,10 @@ import { hasKind } from '../../../errors.js';
 import { inParallel } from '../../../parallel.js';
 import type { StrangeCommit } from '../../lineage/judge.js';
 import type { SourceContext } from '../../source.js';
-import type { Progress } from '../progress.js';
-import { shapeOf } from '../shapes/layout.js';
-import { hasRecordOf } from './standing.js';
-import { decodeState, type TableState } from './table-state.js';
+import type { Progress } from './offset-row.js';
+import { shapeOf } from '../schema/definition.js';
+import { hasRecordOf } from './continuity.js';
+import { decodeState, type TableState } from './checkpoint-state.js';
 import type { TrackedTable } from './tracked-table.js';
 
 const OPENED_AT_ONCE = 8;

@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { CopyJob } from '../copy/job.js';
 import { parseLsn } from '../lsn.js';
-import type { Progress } from '../progress.js';
-import { afterUpgrade, sameCatalogRows } from '../shapes/catalog-rows.js';
-import { standingOf } from './standing.js';
-import { contentDigest, settingsDigest, type TransactionMark } from './table-state.js';
+import type { Progress } from './offset-row.js';
+import { afterUpgrade, sameCatalogRows } from '../schema/catalog-rows.js';
+import { standingOf } from './continuity.js';
+import { contentDigest, settingsDigest, type TransactionMark } from './checkpoint-state.js';
 import type { TrackedTable } from './tracked-table.js';
 
 interface ResumeFacts {

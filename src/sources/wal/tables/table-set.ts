@@ -2,18 +2,18 @@ import { TidebergError } from '../../../errors.js';
 import type { Queryable } from '../../../postgres/database.js';
 import type { SourceContext } from '../../source.js';
 import type { CopyJob } from '../copy/job.js';
-import type { CopyLedger } from '../copy/ledger.js';
+import type { CopyLedger } from '../copy/saved-copies.js';
 import { later, type Lsn } from '../lsn.js';
-import type { Progress } from '../progress.js';
-import { missingTable } from '../shapes/plan.js';
-import type { KnownTable, SelectedTable } from '../shapes/selection.js';
-import type { Subscriber } from '../stream/router.js';
+import type { Progress } from './offset-row.js';
+import { missingTable } from '../schema/plan.js';
+import type { KnownTable, SelectedTable } from '../schema/selection.js';
+import type { Subscriber } from '../decode/router.js';
 import { matches, parseTablePattern } from '../table-names.js';
 import { followDdl } from './follow-ddl.js';
 import { LakeOpener } from './lake-opener.js';
 import { resume } from './resume.js';
-import type { Survey, SurveyedTable } from './survey.js';
-import type { TransactionMark } from './table-state.js';
+import type { Survey, SurveyedTable } from '../schema/catalog-poller.js';
+import type { TransactionMark } from './checkpoint-state.js';
 import { type TableContext, TrackedTable } from './tracked-table.js';
 
 /** The pipeline's tables, kept in line with the source's catalogs and with requests for a resync. */

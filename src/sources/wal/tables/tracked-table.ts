@@ -6,17 +6,17 @@ import type { SourceContext } from '../../source.js';
 import { CopyJob } from '../copy/job.js';
 import type { PgSnapshot } from '../copy/pg-snapshot.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
-import type { Progress } from '../progress.js';
+import type { Progress } from './offset-row.js';
 import type { Server } from '../server.js';
-import type { Layout } from '../shapes/layout.js';
-import type { Plan } from '../shapes/plan.js';
-import type { SelectedTable } from '../shapes/selection.js';
-import type { Transaction } from '../stream/pgoutput.js';
-import type { Subscriber } from '../stream/router.js';
-import { TableChanges } from '../stream/table-changes.js';
+import type { Layout } from '../schema/definition.js';
+import type { Plan } from '../schema/plan.js';
+import type { SelectedTable } from '../schema/selection.js';
+import type { Transaction } from '../decode/pgoutput.js';
+import type { Subscriber } from '../decode/router.js';
+import { TableChanges } from '../decode/table-changes.js';
 import { type Phase, statusOf } from './phase.js';
-import type { Carried, RememberedTable } from './standing.js';
-import { settingsDigest, type TableState } from './table-state.js';
+import type { Carried, RememberedTable } from './continuity.js';
+import { settingsDigest, type TableState } from './checkpoint-state.js';
 
 export interface TableContext {
   context: SourceContext;

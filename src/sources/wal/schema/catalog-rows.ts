@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Layout } from './layout.js';
+import type { Layout } from './definition.js';
 
 /** Whether the two were read from the same rows of the system catalogs, so that no DDL lies between them. */
 export function sameCatalogRows(a: Layout, b: Layout): boolean {

@@ -1,7 +1,7 @@
 // A message may be a gigabyte long, and its header says so. Such a one is taken apart as it arrives, and only
 // the values that may go into the lake are kept. So no more than the row limit is ever held for a row.
 
-import { DELETE, INSERT, malformed, NULL, TEXT, UNCHANGED, UPDATE } from './pgoutput.js';
+import { DELETE, INSERT, malformed, NULL, TEXT, UNCHANGED, UPDATE } from '../decode/pgoutput.js';
 
 /** Values that were replaced by empty ones. Unless nobody needs their columns, the change must not be applied. */
 export interface Omission {

@@ -1,6 +1,6 @@
 import type { QueryResultRow } from 'pg';
-import { codeOf } from '../../errors.js';
-import type { Database } from '../../postgres/database.js';
+import { codeOf } from '../../../errors.js';
+import type { Database } from '../../../postgres/database.js';
 
 export type Transactor = Pick<Database, 'transaction'>;
 

@@ -4,9 +4,9 @@ import type { SourceContext } from '../../source.js';
 import type { Lsn } from '../lsn.js';
 import type { Server } from '../server.js';
 import type { WalSettings } from '../settings.js';
-import { publicationsOf } from '../shapes/plan.js';
-import type { Slot, SlotState } from '../slot.js';
-import type { Link } from './link.js';
+import { publicationsOf } from '../schema/plan.js';
+import type { Slot, SlotState } from './slot.js';
+import type { Link } from './control.js';
 import { SqlTransport } from './sql-transport.js';
 import { StreamRefused, StreamTransport } from './stream-transport.js';
 

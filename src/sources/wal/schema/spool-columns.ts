@@ -2,11 +2,11 @@ import type { Spool } from '../../../batch/batch.js';
 import { foldName } from '../../../batch/excluded-columns.js';
 import { builtin, type Column, type PgType, type Shape } from '../../../batch/shape.js';
 import type { Mode } from '../../../batch/table-settings.js';
-import { columnOf, type Layout, shapeOf } from '../shapes/layout.js';
-import { guessColumns, identifyColumns } from '../shapes/relation-columns.js';
-import type { Relation } from '../stream/pgoutput.js';
-import type { Segment } from '../stream/segment.js';
-import type { TableChanges } from '../stream/table-changes.js';
+import { columnOf, type Layout, shapeOf } from './definition.js';
+import { guessColumns, identifyColumns } from './relation-columns.js';
+import type { Relation } from '../decode/pgoutput.js';
+import type { Segment } from '../decode/relation-spool.js';
+import type { TableChanges } from '../decode/table-changes.js';
 
 const TEXT = builtin('text');
 

@@ -1,7 +1,7 @@
 import { Alarm } from '../../../alarm.js';
 import type { Lsn } from '../lsn.js';
 import { Density } from './density.js';
-import type { Router } from './router.js';
+import type { Router } from '../decode/router.js';
 
 /** What the pipeline asks of whichever transport is running. */
 export class Link {

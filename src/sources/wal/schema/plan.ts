@@ -5,13 +5,13 @@ import { parseTablePattern, quoteTable, spellTable } from '../table-names.js';
 import type { ColumnDescription, DescribeRequest, Description, TableDescription } from './describe.js';
 import type { PreviousLayouts } from './exclusion-history.js';
 import { Exclusions } from './exclusions.js';
-import * as fitness from './fitness.js';
-import type { Excluded, Layout, LayoutColumn } from './layout.js';
+import * as fitness from './requirements.js';
+import type { Excluded, Layout, LayoutColumn } from './definition.js';
 import { PgTypes } from './pg-types.js';
 import type { RowFilters } from './row-filters.js';
 import { archiveKey, chooseKey } from './row-key.js';
 import type { KnownTable, SelectedTable } from './selection.js';
-import { StraySettings } from './stray-settings.js';
+import { StraySettings } from './unmatched-settings.js';
 
 /** How a table is to be replicated as it stands now. */
 export interface Plan {

@@ -1,7 +1,7 @@
 import { viewOf } from '../../../batch/copy-escapes.js';
 import type { Lsn } from '../lsn.js';
 import { LongMessage, type LongMessageHandler, longestWholeMessage } from './long-message.js';
-import { malformed } from './pgoutput.js';
+import { malformed } from '../decode/pgoutput.js';
 
 const FILE_HEADER_BYTES = 19;
 const FIELD_COUNT_BYTES = 2;

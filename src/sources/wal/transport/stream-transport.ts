@@ -9,7 +9,7 @@ import { queryBytes } from '../../../postgres/query-bytes.js';
 import { releaseBuffer } from '../../../postgres/release-buffer.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
 import { quoteIdentifier } from '../table-names.js';
-import { type Link, passBytesUnchecked, pgoutputOptions } from './link.js';
+import { type Link, passBytesUnchecked, pgoutputOptions } from './control.js';
 import { LongFrames } from './long-frames.js';
 import { LongMessage, longestWholeMessage } from './long-message.js';
 

@@ -1,7 +1,7 @@
 import { viewOf } from '../../../batch/copy-escapes.js';
 import type { Lsn } from '../lsn.js';
 import type { LongMessage } from './long-message.js';
-import { malformed } from './pgoutput.js';
+import { malformed } from '../decode/pgoutput.js';
 
 const COPY_DATA = 0x64;
 const XLOG_DATA = 0x77;

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { PgType } from '../../../batch/shape.js';
 import { STAND_IN } from '../../../batch/stand-ins.js';
-import type { Layout, LayoutColumn } from './layout.js';
+import type { Layout, LayoutColumn } from './definition.js';
 
 // The stream says nothing of DDL. Comparing two layouts must therefore prove that the rows are as they
 // were, whatever happened in between. Whatever is not proved is a reason to copy the table again.

@@ -11,7 +11,7 @@ import type { WalSettings } from '../settings.js';
 import { matches, parseTablePattern, type TablePattern } from '../table-names.js';
 import type { ColumnDescription } from './describe.js';
 import { type ColumnHistory, historiesOf, type PreviousLayouts } from './exclusion-history.js';
-import type { Excluded, Layout } from './layout.js';
+import type { Excluded, Layout } from './definition.js';
 import type { SelectedTable } from './selection.js';
 
 // A column may leave only if no entry of `exclude_columns` names it, under this name or an earlier one, and no

@@ -2,14 +2,14 @@ import { isDeepStrictEqual } from 'node:util';
 import { TidebergError } from '../../../errors.js';
 import type { Database, Queryable } from '../../../postgres/database.js';
 import type { Lsn } from '../lsn.js';
-import { applyEdits, markOf, publicationEdits } from '../publication.js';
+import { applyEdits, markOf, publicationEdits } from './publication.js';
 import type { Server } from '../server.js';
 import type { WalSettings } from '../settings.js';
-import { describe, type Observation, type TableDescription } from '../shapes/describe.js';
-import type { Layout } from '../shapes/layout.js';
-import { describeRequest, insertsPublication, type Plan, Planner } from '../shapes/plan.js';
-import { RowFilters } from '../shapes/row-filters.js';
-import { type KnownTable, type SelectedTable, selectTables } from '../shapes/selection.js';
+import { describe, type Observation, type TableDescription } from './describe.js';
+import type { Layout } from './definition.js';
+import { describeRequest, insertsPublication, type Plan, Planner } from './plan.js';
+import { RowFilters } from './row-filters.js';
+import { type KnownTable, type SelectedTable, selectTables } from './selection.js';
 
 export interface SurveyedTable extends SelectedTable {
   /** Absent if the table is missing. */

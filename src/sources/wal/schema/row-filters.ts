@@ -1,4 +1,4 @@
-import { queryUnlessLocked, type Transactor } from '../unless-locked.js';
+import { queryUnlessLocked, type Transactor } from './unless-locked.js';
 import type { Description, TableDescription } from './describe.js';
 
 /**

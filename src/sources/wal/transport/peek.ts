@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import pg, { type Client } from 'pg';
 import { type ChunkConsumer, copyOut } from '../../../postgres/copy-out.js';
 import { formatLsn, type Lsn } from '../lsn.js';
-import { passBytesUnchecked, pgoutputOptions } from './link.js';
+import { passBytesUnchecked, pgoutputOptions } from './control.js';
 
 /** The transactions whose commit record starts before `end`, and not before `start` or the slot's own position. */
 export interface Stretch {

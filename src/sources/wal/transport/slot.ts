@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, messageOf, TidebergError } from '../../errors.js';
-import type { Database } from '../../postgres/database.js';
-import { formatLsn, type Lsn, parseLsn } from './lsn.js';
-import type { Server } from './server.js';
-import { spellIdentifier } from './table-names.js';
+import { codeOf, messageOf, TidebergError } from '../../../errors.js';
+import type { Database } from '../../../postgres/database.js';
+import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
+import type { Server } from '../server.js';
+import { spellIdentifier } from '../table-names.js';
 
 export interface SlotState {
   /** Why the slot can deliver nothing more. */

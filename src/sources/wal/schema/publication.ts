@@ -1,10 +1,10 @@
-import { codeOf, messageOf, TidebergError } from '../../errors.js';
-import type { Database } from '../../postgres/database.js';
-import type { Server } from './server.js';
-import type { WalSettings } from './settings.js';
-import type { PublicationDescription } from './shapes/describe.js';
-import { insertsPublication, missingPublication, publicationsOf } from './shapes/plan.js';
-import { quoteIdentifier, quoteTable, spellIdentifier } from './table-names.js';
+import { codeOf, messageOf, TidebergError } from '../../../errors.js';
+import type { Database } from '../../../postgres/database.js';
+import type { Server } from '../server.js';
+import type { WalSettings } from '../settings.js';
+import type { PublicationDescription } from './describe.js';
+import { insertsPublication, missingPublication, publicationsOf } from './plan.js';
+import { quoteIdentifier, quoteTable, spellIdentifier } from '../table-names.js';
 
 /** Longer than `deadlock_timeout`, after which autovacuum gives way. */
 const LOCK_TIMEOUT = '1500ms';

@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import type { Remembered } from '../lineage/judge.js';
-import { Lineage } from '../lineage/lineage.js';
-import type { SourceContext } from '../source.js';
-import { formatLsn, later, type Lsn, parseLsn } from './lsn.js';
-import type { KnownTable } from './shapes/selection.js';
-import type { RememberedTable, StoredPlace } from './tables/standing.js';
+import type { Remembered } from '../../lineage/judge.js';
+import { Lineage } from '../../lineage/lineage.js';
+import type { SourceContext } from '../../source.js';
+import { formatLsn, later, type Lsn, parseLsn } from '../lsn.js';
+import type { KnownTable } from '../schema/selection.js';
+import type { RememberedTable, StoredPlace } from './continuity.js';
 
 // Invariant: the slot is never confirmed past a change that comes after the stored position, and every table that
 // is stored as in step has all of its changes before that position in the lake.

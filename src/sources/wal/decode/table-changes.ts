@@ -5,9 +5,9 @@ import { isDeepStrictEqual } from 'node:util';
 import type { TableSettings } from '../../../batch/table-settings.js';
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import type { Lsn } from '../lsn.js';
-import type { Omission } from './long-message.js';
+import type { Omission } from '../transport/long-message.js';
 import { type ChangeKind, INSERT, type Relation, type Transaction } from './pgoutput.js';
-import { Segment } from './segment.js';
+import { Segment } from './relation-spool.js';
 
 /** A backlog is committed in steps of this size, so that progress shows and survives a kill. */
 export const STEP_BYTES = 96 * 1024 * 1024;

@@ -5,8 +5,8 @@
 // stream shows the last transaction that went into it.
 
 import { earlier, formatLsn, later, type Lsn, parseLsn } from '../lsn.js';
-import type { KnownTable } from '../shapes/selection.js';
-import type { TableState } from './table-state.js';
+import type { KnownTable } from '../schema/selection.js';
+import type { TableState } from './checkpoint-state.js';
 
 export interface RememberedTable extends KnownTable {
   /** The position of its last commit. Present while the table is in step. */

@@ -2,7 +2,7 @@ import { ExclusionList } from '../../../batch/excluded-columns.js';
 import type { WalSettings } from '../settings.js';
 import { parseTablePattern } from '../table-names.js';
 import type { ColumnDescription } from './describe.js';
-import type { DroppedExclusion, Excluded, Layout } from './layout.js';
+import type { DroppedExclusion, Excluded, Layout } from './definition.js';
 import { type SelectedTable, settingsOf } from './selection.js';
 
 // An exclusion follows the values, and not just the name: through a renamed column, a table that is made again or

@@ -1,8 +1,8 @@
 import type { SourceContext } from '../../source.js';
 import { later, parseLsn } from '../lsn.js';
-import { markOfTransaction, type TransactionMark } from '../tables/table-state.js';
-import { peek, type Stretch } from './peek.js';
-import { PeekRows } from './peek-rows.js';
+import { markOfTransaction, type TransactionMark } from '../tables/checkpoint-state.js';
+import { peek, type Stretch } from '../transport/peek.js';
+import { PeekRows } from '../transport/peek-rows.js';
 import { decodeMessage, type PgoutputHandler } from './pgoutput.js';
 
 /** The transactions that the slot holds at the LSNs of these. It reads that far, and leaves the slot where it is. */

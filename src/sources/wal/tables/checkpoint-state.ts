@@ -4,8 +4,8 @@ import type { Checkpoint } from '../../../batch/batch.js';
 import type { TableSettings } from '../../../batch/table-settings.js';
 import type { Origin } from '../../lineage/origin.js';
 import { formatLsn, parseLsn } from '../lsn.js';
-import type { Layout } from '../shapes/layout.js';
-import type { Transaction } from '../stream/pgoutput.js';
+import type { Layout } from '../schema/definition.js';
+import type { Transaction } from '../decode/pgoutput.js';
 
 /** What a table's checkpoint holds beside its position. */
 export interface TableState {

@@ -1,7 +1,7 @@
 import type { Spool } from '../../../batch/batch.js';
 import type { Shape } from '../../../batch/shape.js';
 import { TidebergError } from '../../../errors.js';
-import type { Segment } from '../stream/segment.js';
+import type { Segment } from './relation-spool.js';
 
 export function rowTooLong(table: string, bytes: number | undefined, limit: number): TidebergError {
   const size = bytes === undefined ? 'a row that is too long' : `a row of ${bytes} bytes`;

@@ -1,6 +1,6 @@
 import { foldName } from '../../../batch/excluded-columns.js';
-import type { Relation } from '../stream/pgoutput.js';
-import type { Layout } from './layout.js';
+import type { Relation } from '../decode/pgoutput.js';
+import type { Layout } from './definition.js';
 
 // A Relation message names its columns but has no attnums, and may stem from any moment between the oldest
 // layout and the newest. Names prove nothing, as columns are renamed. Order does: columns never move, new

@@ -1,6 +1,6 @@
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import { later, type Lsn } from '../lsn.js';
-import type { LongMessageHandler, Omission } from './long-message.js';
+import type { LongMessageHandler, Omission } from '../transport/long-message.js';
 import {
   type ChangeKind,
   decodeMessage,

@@ -3,16 +3,16 @@ import { Alarm } from '../../alarm.js';
 import type { SourceContext } from '../source.js';
 import { Copier } from './copy/copier.js';
 import { PgSnapshot } from './copy/pg-snapshot.js';
-import { Crowd } from './crowd.js';
+import { Crowd } from './poll-schedule.js';
 import { Flush, type FlushContext } from './flush.js';
 import { earlier, later, type Lsn } from './lsn.js';
 import type { WalSettings } from './settings.js';
-import type { Feed } from './stream/feed.js';
-import type { Link } from './stream/link.js';
-import type { Backlog } from './stream/router.js';
-import { STEP_BYTES } from './stream/table-changes.js';
+import type { Feed } from './transport/slot-reader.js';
+import type { Link } from './transport/control.js';
+import type { Backlog } from './decode/router.js';
+import { STEP_BYTES } from './decode/table-changes.js';
 import { LakeAudit } from './tables/lake-audit.js';
-import type { Survey } from './tables/survey.js';
+import type { Survey } from './schema/catalog-poller.js';
 import type { TableSet } from './tables/table-set.js';
 
 export interface ReplicationParts extends FlushContext {
