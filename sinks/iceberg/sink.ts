@@ -17,6 +17,7 @@ import { Upkeep } from './maintain/upkeep.js';
 import { checkpointOf, damageOf, isClaimed } from './table/table-marks.js';
 import { flush } from './write/flush.js';
 import { PendingCommit } from './write/pending-commit.js';
+import { RescueWarnings } from './write/rescue-warnings.js';
 import { supportsDefaults } from './write/schema/evolution-steps.js';
 import { discardPieces, stagePiece } from './write/staging.js';
 import { TableHandle } from './write/table-handle.js';
@@ -25,6 +26,7 @@ export class IcebergSink implements Sink {
   private readonly handles = new Map<string, TableHandle>();
   private readonly cache: FileCache;
   private readonly upkeep: Upkeep;
+  private readonly rescueWarnings: RescueWarnings;
 
   constructor(
     private readonly catalog: Catalog,
@@ -33,6 +35,7 @@ export class IcebergSink implements Sink {
   ) {
     this.cache = new FileCache(context.cacheDir);
     this.upkeep = new Upkeep(maintenance, context);
+    this.rescueWarnings = new RescueWarnings(context.log);
   }
 
   async open(table: SourceTable): Promise<OpenedTable> {
@@ -91,7 +94,11 @@ export class IcebergSink implements Sink {
     const bytes = batches.flatMap(({ spools }) => spools).reduce((sum, spool) => sum + spool.bytes, 0);
     this.upkeep.catchUp.noteCommit(bytes, Date.now());
     await flush(this.catalog, commits, this.context.signal);
-    for (const { handle, outcome } of commits) if (outcome?.committed) this.watch(handle);
+    for (const { handle, outcome } of commits) {
+      if (!outcome?.committed) continue;
+      this.watch(handle);
+      this.rescueWarnings.note(handle.source.id, handle.name, outcome.rescuedValues);
+    }
     return commits.map(({ outcome }) => outcome!);
   }
 

@@ -12,13 +12,13 @@ import { debeziumColumns } from './debezium.js';
 /** A column of an outbox's table, and where its values come from. */
 export interface OutboxColumn extends Column {
   target: ValueType;
-  /** Its entry in `column_types`. */
+  /** Its entry in `column_types`, or else the type that its format prescribes. */
   chosen?: string;
   /** SQL over `parsedSql`. Absent for a column that is drawn from the payload by its name. */
   text?: string;
 }
 
-type Origin = Pick<OutboxColumn, 'name' | 'type' | 'notNull' | 'text'>;
+type Origin = Pick<OutboxColumn, 'name' | 'type' | 'notNull' | 'text' | 'chosen'>;
 
 const MESSAGE_COLUMNS: Origin[] = OUTBOX_SHAPE.columns.map((column) => ({ ...column, text: column.name }));
 
@@ -46,7 +46,7 @@ export function outboxColumns(table: SourceTable, adopted: Schema | undefined): 
   return kept.map((origin, index) => {
     const column = { ...origin, id: index + 1 };
     const theirs = adopted?.fields.find(({ name }) => name === column.name);
-    const chosen = Object.entries(columnTypes).find(([name]) => name === column.name)?.[1];
+    const chosen = Object.entries(columnTypes).find(([name]) => name === column.name)?.[1] ?? origin.chosen;
     return {
       ...column,
       chosen,
@@ -110,7 +110,12 @@ function adoptedOrigins(table: SourceTable, adopted: Schema): Origin[] {
 /** A mirror holds rows and not events, so there the format only describes what is published. */
 function debeziumOrigins({ name, settings }: SourceTable): Origin[] {
   if (settings.wire_format !== 'debezium' || settings.mode === 'mirror') return [];
-  return debeziumColumns(name).map((column) => ({ ...column, type: builtin(column.type), notNull: false }));
+  return debeziumColumns(name).map((column) =>
+    // Whoever publishes an envelope writes its numbers, so they are checked like any field of a payload.
+    column.type === 'int8'
+      ? { ...column, ...fromPayload(column.name, false), chosen: 'long' }
+      : { ...column, type: builtin(column.type), notNull: false },
+  );
 }
 
 function fault(message: string, remedy: string): TidebergError {

@@ -22,7 +22,7 @@ export function debeziumColumns(outbox: string): { name: string; type: string; t
     ),
     source: `coalesce(${jsonOf(envelopePart('source'))}, ${source})`,
     op: `CASE WHEN op = 'insert' AND ${envelopePart('op')} = '"r"' THEN 'r' ELSE ${letter} END`,
-    ts_ms: `CAST(coalesce(TRY_CAST(${given} AS BIGINT), ${PUBLISHED_MS}) AS VARCHAR)`,
+    ts_ms: `coalesce(${given}, CAST(${PUBLISHED_MS} AS VARCHAR))`,
   };
   return ENVELOPE.map((column) => ({ ...column, text: texts[column.name] }));
 }

@@ -5,6 +5,8 @@ const RISKY_NUMBER = String.raw`(^|[ \[])-?[0-9]+\.[0-9]|[0-9]{19}`;
 const UP_TO_NEXT_NUMBER = String.raw`((?:"(?:[^"\\]|\\.)*"|[^"0-9-])*)(-?[0-9][0-9.]*)`;
 const GUARD = String.raw`"\u0000`;
 const GUARDED_NUMBER = String.raw`"\\u0000([^"]*)"`;
+/** An integer, or at most 15 digits and a point. */
+const GUARDED_SAFE_NUMBER = String.raw`"\\u0000(-?(?:[0-9]+|[0-9.]{1,16}))"`;
 
 /** From jsonb's text to JSON that DuckDB can take apart without touching a digit. */
 export function guardNumbers(jsonb: string): string {
@@ -24,4 +26,13 @@ export function jsonOf(part: string): string {
 export function textOf(part: string): string {
   return `CASE WHEN starts_with(${part}, '${GUARD}') THEN ${part}[${GUARD.length + 1}:-2]
     WHEN starts_with(${part}, '"') THEN json_extract_string(${part}, '$') ELSE ${jsonOf(part)} END`;
+}
+
+/**
+ * The same as `textOf`, for a list, struct or map. DuckDB parses those once more, so a fraction that is too long for
+ * a double stays a string, from which its element is read with every digit.
+ */
+export function nestedTextOf(part: string): string {
+  const unguarded = String.raw`regexp_replace(${part}, '${GUARDED_SAFE_NUMBER}', '\1', 'g')`;
+  return `CASE WHEN ${part}[1] IN ('[', '{') THEN replace(${unguarded}, '${GUARD}', '"') ELSE ${textOf(part)} END`;
 }

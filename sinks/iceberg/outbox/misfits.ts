@@ -1,6 +1,9 @@
 import { literal } from '../../../src/batch/duckdb-sql.js';
 import { textColumn } from '../../../src/batch/spool-reader.js';
 import { convert } from '../values/conversion.js';
+import { duckType } from '../values/duckdb-types.js';
+import { isFloat } from '../values/duckdb-values.js';
+import type { ValueType } from '../values/value-type.js';
 import { holdsPayload, type OutboxColumn } from './columns.js';
 
 interface FitRules {
@@ -16,6 +19,13 @@ interface FitRules {
 export function roundedType({ target, text }: OutboxColumn): string | undefined {
   if (target === 'date' && text === 'created_at') return 'date';
   return target === 'float' ? 'float4' : target === 'double' ? 'float8' : undefined;
+}
+
+/** Whether a number is too large or too small for a float, which is more than rounding. */
+function outOfRange(text: string, value: string, target: ValueType): string {
+  const overflows = `isfinite(${value}) AND (${value}) IS DISTINCT FROM TRY_CAST(${text} AS ${duckType(target)})`;
+  const vanishes = `(${value}) = 0 AND regexp_matches(${text}, '^[^eE]*[1-9]')`;
+  return `(${overflows} OR ${vanishes})`;
 }
 
 /**
@@ -36,10 +46,10 @@ export function misfitSql(columns: OutboxColumn[], rules: FitRules): string | un
       add(`${text} IS NULL`, `${subject} has no value in the message`);
     if (!inexact || (column.text === 'created_at' && !rules.adopted)) return;
     const type = typeof column.target === 'string' ? column.target : column.target.type;
-    add(
-      rules.adopted && !roundedType(column) ? inexact : `${text} IS NOT NULL AND (${value}) IS NULL`,
-      `The value for column "${column.name}" does not fit its type, ${type}`,
-    );
+    let lost = `${text} IS NOT NULL AND (${value}) IS NULL`;
+    if (rules.adopted && !roundedType(column)) lost = inexact;
+    else if (rules.adopted && isFloat(type)) lost += ` OR ${outOfRange(text, value, column.target)}`;
+    add(lost, `The value for column "${column.name}" does not fit its type, ${type}`);
   };
 
   if (rules.knownOperations) {

@@ -8,7 +8,7 @@ import type { Schema } from '../format/schema.js';
 import { convert } from '../values/conversion.js';
 import type { TextRows } from '../values/text-rows.js';
 import { outboxColumns, type OutboxColumn } from './columns.js';
-import { textOf } from './exact-json.js';
+import { nestedTextOf, textOf } from './exact-json.js';
 import { messageIdentity, type MessageIdentity } from './identity.js';
 import { envelopePart, fieldPart, messagesSql, oldFieldPart, parsedSql } from './messages.js';
 import { misfitSql, roundedType } from './misfits.js';
@@ -111,7 +111,8 @@ function valueSql(column: OutboxColumn, drawn: OutboxColumn[], mirror: boolean):
   if (column.text) return column.text;
   const field = fieldPart(drawn.indexOf(column));
   // In a log of envelopes, their own keys are the payload's top-level keys too.
-  return textOf(mirror ? field : `coalesce(${field}, ${envelopePart(column.name)})`);
+  const part = mirror ? field : `coalesce(${field}, ${envelopePart(column.name)})`;
+  return typeof column.target === 'string' ? textOf(part) : nestedTextOf(part);
 }
 
 async function rejectMisfits(duck: DuckDBConnection, batch: TableBatch): Promise<void> {
