@@ -153,8 +153,8 @@ describe('deletion vectors', () => {
   test('positions come back in order, and a flipped bit is noticed', () => {
     const { content, files } = writeDeletionVectors(vectors, 'file:///v.puffin');
     const blob = blobOf(content, files[1]);
-    expect(readDeletionVector(blob)).toEqual(Float64Array.from(vectors[1].positions).sort());
+    expect(readDeletionVector(blob, 2 ** 33)).toEqual(Float64Array.from(vectors[1].positions).sort());
     blob[30] ^= 1;
-    expect(() => readDeletionVector(blob)).toThrow(/damaged/);
+    expect(() => readDeletionVector(blob, 2 ** 33)).toThrow(/damaged/);
   });
 });

@@ -73,7 +73,8 @@ export async function readDeletedParts(
 async function readPositions(work: FileReading, from: DataFile, data: DataFile): Promise<Positions> {
   if (isDeletionVector(from)) {
     const range = { offset: from.contentOffset!, length: from.contentBytes! };
-    return Uint32Array.from(readDeletionVector(await fromStore(work, work.store.read(from.path, range))));
+    const blob = await fromStore(work, work.store.read(from.path, range));
+    return Uint32Array.from(readDeletionVector(blob, data.records));
   }
   const paths = await localPaths(work, [from]);
   const result = await streamChunks(

@@ -120,9 +120,13 @@ export function* readRecords<Stored, T>(
   try {
     for (const record of readContainer(content, keyOf)) yield convert(record as Stored);
   } catch (error) {
-    throw new TidebergError('table', `The manifest file ${url} cannot be read: ${messageOf(error)}.`, {
-      remedy: 'Restore the file, or drop the Iceberg table so that it is filled again.',
-      cause: error,
-    });
+    throw unreadable(url, error);
   }
+}
+
+export function unreadable(url: string, cause: unknown): TidebergError {
+  return new TidebergError('table', `The manifest file ${url} cannot be read: ${messageOf(cause)}.`, {
+    remedy: 'Restore the file, or drop the Iceberg table so that it is filled again.',
+    cause,
+  });
 }

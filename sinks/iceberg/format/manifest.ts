@@ -3,7 +3,7 @@ import { fromRecord, toRecord, type DataFileRecord, type PartitionColumn } from 
 import type { TrackedFile } from './data-file.js';
 import { stringifyJson } from './json.js';
 import { DATA, type ManifestFile, type PartitionSummary } from './manifest-list.js';
-import { manifestEntrySchema, readRecords, recordWriter } from './manifest-schemas.js';
+import { manifestEntrySchema, readRecords, recordWriter, unreadable } from './manifest-schemas.js';
 import { specById, type TableMetadata } from './metadata.js';
 import { partitionTypes, schemaOfSpec } from './partition.js';
 import { compareValues, encodeValue, type Value } from './single-value.js';
@@ -35,14 +35,16 @@ function partitionColumns(metadata: TableMetadata, specId: number): PartitionCol
 }
 
 /** The entries of a manifest of any version, with ids and sequence numbers inherited from its list. */
-export function readManifest(
+export function* readManifest(
   content: Buffer,
   manifest: ManifestFile,
   metadata: TableMetadata,
 ): Generator<ManifestEntry> {
   const partition = partitionColumns(metadata, manifest.partition_spec_id);
   let nextRowId = manifest.first_row_id;
-  return readRecords(content, manifest.manifest_path, (record: EntryRecord): ManifestEntry => {
+  let entries = 0;
+  yield* readRecords(content, manifest.manifest_path, (record: EntryRecord): ManifestEntry => {
+    entries++;
     const status = STATUSES[record.status];
     if (!status) throw new Error(`an entry has the unknown status ${record.status}`);
     const inherits = status === 'added' || manifest.sequence_number === 0;
@@ -57,6 +59,13 @@ export function readManifest(
     }
     return { status, file };
   });
+  // Avro cannot tell that a file was cut between two blocks. Some writers get a length or a count wrong, but not both.
+  const listed =
+    (manifest.added_files_count ?? 0) +
+    (manifest.existing_files_count ?? 0) +
+    (manifest.deleted_files_count ?? 0);
+  if (content.length < manifest.manifest_length && entries < listed)
+    throw unreadable(manifest.manifest_path, new Error('it ends early'));
 }
 
 export type NewManifest = Pick<

@@ -1,7 +1,9 @@
 import { crc32 } from 'node:zlib';
 import roaring from 'roaring-wasm';
-import { TidebergError } from '../../../src/errors.js';
+import { messageOf, TidebergError } from '../../../src/errors.js';
+import { Decoder } from './avro/binary.js';
 import type { DataFile } from './data-file.js';
+import { readContainers, type Container } from './roaring.js';
 import { RESERVED_IDS } from './schema.js';
 
 const FILE_MAGIC = Buffer.from('PFA1');
@@ -90,27 +92,47 @@ function encodeVector(positions: Iterable<number>): { bytes: Buffer; cardinality
   }
 }
 
-/** The ascending positions in a vector, given the bytes at its `contentOffset`. */
-export function readDeletionVector(blob: Uint8Array): Float64Array {
-  const bytes = Buffer.from(blob.buffer, blob.byteOffset, blob.length);
+/** The ascending positions in a vector, given the bytes at its `contentOffset` and the rows of its data file. */
+export function readDeletionVector(blob: Uint8Array, rows: number): Float64Array {
+  try {
+    return positionsOf(containersOf(Buffer.from(blob.buffer, blob.byteOffset, blob.length)), rows);
+  } catch (cause) {
+    throw new TidebergError('needs-copy', `A deletion vector is damaged: ${messageOf(cause)}.`, { cause });
+  }
+}
+
+function containersOf(bytes: Buffer): Container[] {
   const body = bytes.subarray(4, -4);
   const intact =
     body.length >= 12 &&
     bytes.readUInt32BE() === body.length &&
     VECTOR_MAGIC.equals(body.subarray(0, 4)) &&
     bytes.readUInt32BE(bytes.length - 4) === crc32(body);
-  if (!intact) {
-    throw new TidebergError('needs-copy', 'A deletion vector is damaged: its length or checksum is wrong.');
+  if (!intact) throw new Error('its length or checksum is wrong');
+  const from = new Decoder(body.subarray(VECTOR_MAGIC.length));
+  const containers: Container[] = [];
+  for (let left = from.fixed(8).readBigUInt64LE(); left > 0n; left--) {
+    const base = from.fixed(4).readUInt32LE() * BITMAP_SPAN;
+    for (const each of readContainers(from)) containers.push({ ...each, base: base + each.base });
   }
-  const parts: { base: number; low: Uint32Array }[] = [];
-  for (let left = body.readUInt32LE(4), at = 12; left > 0; left--) {
-    const bitmap = roaring.RoaringBitmap32.deserialize(body.subarray(at + 4), 'portable');
-    parts.push({ base: body.readUInt32LE(at) * BITMAP_SPAN, low: bitmap.toUint32Array() });
-    at += 4 + bitmap.getSerializationSizeInBytes('portable');
-    bitmap.dispose();
-  }
-  const positions = new Float64Array(parts.reduce((sum, part) => sum + part.low.length, 0));
+  if (from.remaining > 0) throw new Error('it goes on after its last bitmap');
+  return containers;
+}
+
+function positionsOf(containers: Container[], rows: number): Float64Array {
+  const count = containers.reduce((sum, { cardinality }) => sum + cardinality, 0);
+  if (count > rows) throw new Error('it deletes more rows than its data file has');
+  const positions = new Float64Array(count);
   let filled = 0;
-  for (const { base, low } of parts) for (const position of low) positions[filled++] = base + position;
+  let previous = -1;
+  for (const container of containers) {
+    const end = filled + container.cardinality;
+    container.forEach((low) => {
+      const position = container.base + low;
+      if (position <= previous || position >= rows) throw new Error('a position is out of order or range');
+      positions[filled++] = previous = position;
+    });
+    if (filled !== end) throw new Error('its positions do not match their count');
+  }
   return positions;
 }

@@ -1,11 +1,32 @@
+/** A manifest entry has six for each column. */
+const MOST_VALUES_IN_A_DATUM = 1_000_000;
+/** Nulls and empty records take no bytes, and other values at least one. */
+const MOST_VALUES_PER_BYTE = 16;
+
 /** Avro's primitive encodings. Longs are numbers where that is exact, and bigints beyond. */
 export class Decoder {
   private at = 0;
+  private values = 0;
+  private valuesBeforeDatum = 0;
 
   constructor(private readonly buffer: Buffer) {}
 
   get remaining(): number {
     return this.buffer.length - this.at;
+  }
+
+  /** Reads one of a block's top-level values. */
+  datum<T>(read: (from: Decoder) => T): T {
+    this.valuesBeforeDatum = this.values;
+    return read(this);
+  }
+
+  /** To be told of every field and item, so that no schema makes endless work of a few bytes. */
+  countValues(count: number): void {
+    this.values += count;
+    const inDatum = this.values - this.valuesBeforeDatum;
+    if (inDatum > MOST_VALUES_IN_A_DATUM || this.values > MOST_VALUES_PER_BYTE * (this.buffer.length + 64))
+      throw new Error('a record holds too many values');
   }
 
   long(): number | bigint {
@@ -26,6 +47,7 @@ export class Decoder {
       const byte = this.byte();
       zigzag |= BigInt(byte & 0x7f) << shift;
       if (byte >= 0x80) continue;
+      if (zigzag >> 64n > 0n) break;
       const value = (zigzag >> 1n) ^ -(zigzag & 1n);
       return Number.isSafeInteger(Number(value)) ? Number(value) : value;
     }
@@ -52,7 +74,7 @@ export class Decoder {
     for (let count = Number(this.long()); count !== 0; count = Number(this.long())) {
       // A negative count is followed by the block's size.
       if (count < 0) this.long();
-      if (Math.abs(count) > this.remaining) throw new Error('it ends early');
+      this.countValues(Math.abs(count));
       for (let left = Math.abs(count); left > 0; left--) read();
     }
   }

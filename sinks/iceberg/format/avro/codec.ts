@@ -20,11 +20,17 @@ export type AvroType =
       [attribute: string]: unknown;
     };
 
+type ComplexType = Exclude<AvroType, string | AvroType[]>;
+
 /** Names the property that holds a field. Iceberg identifies fields by id, and writers differ in names. */
 export type KeyOf = (field: AvroField) => string;
 
 export type Read = (from: Decoder) => unknown;
 export type Write = (to: Encoder, value: unknown) => void;
+
+/** A manifest's schema is about ten deep. */
+const DEEPEST = 64;
+const NAMED_KINDS = ['record', 'enum', 'fixed'];
 
 const PRIMITIVE_READERS = new Map<string, Read>([
   ['null', () => undefined],
@@ -39,35 +45,63 @@ const PRIMITIVE_READERS = new Map<string, Read>([
 ]);
 
 /** Reads any Avro schema. NULL comes as undefined, and bytes are views of the input. */
-export function compileReader(type: AvroType, keyOf: KeyOf, named = new Map<string, Read>()): Read {
-  const compile = (inner: AvroType | undefined) => compileReader(inner ?? 'nothing', keyOf, named);
-  if (typeof type === 'string') {
-    const read = PRIMITIVE_READERS.get(type) ?? named.get(type.replace(/.*\./, ''));
-    if (!read) throw new Error(`its schema has the unknown type ${type}`);
+export function compileReader(schema: AvroType, keyOf: KeyOf): Read {
+  const named = new Map<string, { read: Read; height: number }>();
+  let deepest = 0;
+  const reach = (depth: number) => {
+    if (depth > DEEPEST) throw new Error('its schema is nested too deeply');
+    deepest = Math.max(deepest, depth);
+  };
+
+  function compile(type: AvroType | undefined, depth: number): Read {
+    reach(depth);
+    const inner = (each: AvroType | undefined) => compile(each, depth + 1);
+    if (typeof type === 'string') {
+      const { read = PRIMITIVE_READERS.get(type), height = 0 } = named.get(shortName(type)) ?? {};
+      if (!read) throw new Error(`its schema has the unknown type ${type.slice(0, 100)}`);
+      reach(depth + height);
+      return read;
+    }
+    if (Array.isArray(type)) return unionReader(type.map(inner));
+    if (!isWellFormed(type)) throw new Error('its schema is malformed');
+    const outside = deepest;
+    deepest = depth;
+    const read = complexReader(type, keyOf, inner);
+    if (type.name && NAMED_KINDS.includes(type.type))
+      named.set(shortName(type.name), { read, height: deepest - depth });
+    reach(outside);
     return read;
   }
-  if (Array.isArray(type)) {
-    const branches = type.map(compile);
-    return (from) => {
-      const read = branches[Number(from.long())];
-      if (!read) throw new Error('a value does not match its schema');
-      return read(from);
-    };
-  }
-  const read = complexReader(type, keyOf, compile);
-  if (type.name) named.set(type.name.replace(/.*\./, ''), read);
-  return read;
+  return compile(schema, 0);
+}
+
+const shortName = (name: string) => name.slice(name.lastIndexOf('.') + 1);
+
+/** The schema comes from the file, so it may be any JSON. */
+function isWellFormed(type: ComplexType | undefined): type is ComplexType {
+  if (typeof type !== 'object' || type === null || typeof (type.name ?? '') !== 'string') return false;
+  if (type.type === 'fixed') return Number.isSafeInteger(type.size);
+  return type.type !== 'record' || (Array.isArray(type.fields) && type.fields.every((field) => field?.type));
+}
+
+function unionReader(branches: Read[]): Read {
+  return (from) => {
+    const read = branches[Number(from.long())];
+    if (!read) throw new Error('a value does not match its schema');
+    return read(from);
+  };
 }
 
 function complexReader(
-  type: Exclude<AvroType, string | AvroType[]>,
+  type: ComplexType,
   keyOf: KeyOf,
   compile: (inner: AvroType | undefined) => Read,
 ): Read {
-  if (type.type === 'fixed') return (from) => from.fixed(type.size ?? -1);
+  if (type.type === 'fixed') return (from) => from.fixed(type.size!);
   if (type.type === 'record') {
-    const fields = (type.fields ?? []).map((field) => ({ key: keyOf(field), read: compile(field.type) }));
+    const fields = type.fields!.map((field) => ({ key: keyOf(field), read: compile(field.type) }));
     return (from) => {
+      from.countValues(fields.length);
       const record: Record<string, unknown> = {};
       for (const { key, read } of fields) record[key] = read(from);
       return record;

@@ -1,21 +1,12 @@
 import { randomBytes } from 'node:crypto';
-import { constants, deflateRawSync, inflateRawSync } from 'node:zlib';
-import { decompress as unzstd } from 'fzstd';
-import { uncompress as unsnappy } from 'snappyjs';
+import { constants, deflateRawSync } from 'node:zlib';
 import { Decoder, Encoder } from './binary.js';
 import { compileReader, type AvroType, type KeyOf, type Write } from './codec.js';
+import { decompressorFor } from './decompress.js';
 
 const MAGIC = Buffer.from('Obj\x01', 'latin1');
 const SYNC_BYTES = 16;
 const BLOCK_BYTES = 256 * 1024;
-
-const DECOMPRESSORS = new Map<string, (block: Buffer) => Uint8Array>([
-  ['null', (block) => block],
-  ['deflate', (block) => inflateRawSync(block)],
-  // A checksum follows the compressed bytes.
-  ['snappy', (block) => unsnappy(block.subarray(0, -4))],
-  ['zstandard', (block) => unzstd(block)],
-]);
 
 /** The records of an Avro object container file, decoded a block at a time. */
 export function* readContainer(content: Buffer, keyOf: KeyOf): Generator<unknown> {
@@ -24,17 +15,26 @@ export function* readContainer(content: Buffer, keyOf: KeyOf): Generator<unknown
   const header = new Map<string, Buffer>();
   file.items(() => header.set(file.bytes().toString(), file.bytes()));
   const sync = file.fixed(SYNC_BYTES);
-  const codec = header.get('avro.codec')?.toString() ?? 'null';
-  const decompress = DECOMPRESSORS.get(codec);
-  if (!decompress) throw new Error(`it is compressed with ${codec}, not deflate, snappy or zstandard`);
-  const read = compileReader(JSON.parse(String(header.get('avro.schema'))) as AvroType, keyOf);
+  const decompress = decompressorFor(header.get('avro.codec')?.toString() ?? 'null');
+  const read = compileReader(parseSchema(header.get('avro.schema')), keyOf);
 
   while (file.remaining > 0) {
     const count = Number(file.long());
-    const bytes = decompress(file.bytes());
-    if (count > bytes.length || !sync.equals(file.fixed(SYNC_BYTES))) throw new Error('a block is damaged');
-    const block = new Decoder(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
-    for (let left = count; left > 0; left--) yield read(block);
+    const stored = file.bytes();
+    if (!sync.equals(file.fixed(SYNC_BYTES))) throw new Error('a block is damaged');
+    const block = new Decoder(decompress(stored));
+    if (count < 0 || count > block.remaining) throw new Error('a block is damaged');
+    for (let left = count; left > 0; left--) yield block.datum(read);
+    // Or a damaged count would drop records in silence.
+    if (block.remaining > 0) throw new Error('a block is damaged');
+  }
+}
+
+function parseSchema(json: Buffer | undefined): AvroType {
+  try {
+    return JSON.parse(String(json)) as AvroType;
+  } catch (cause) {
+    throw new Error('its schema is missing or is not JSON', { cause });
   }
 }
 
