@@ -9,14 +9,34 @@ import { type Catalog, displayName, type LoadedTable, tableKey } from './catalog
 import { type CatalogConfig, propertiesOf } from './catalogs/config.js';
 import { destinationOf } from './catalogs/destination.js';
 import { openCatalog } from './catalogs/open.js';
+import { sortTermOf } from './format/layout-terms.js';
 import { dataFolder } from './format/metadata.js';
 import { requireWritable } from './table/table-marks.js';
 import { convert } from './values/conversion.js';
 import { builtinName, digitsOf } from './values/postgres-types.js';
 import { icebergTypeOf } from './values/type-table.js';
 
+export function checkColumns(table: SourceTable, shape: Shape): Finding[] {
+  return [...checkRescues(table, shape), ...checkUuidPartitions(table, shape)];
+}
+
+/** Engines misjudge a partition value that is a UUID, and nothing in our files can keep them from it. */
+function checkUuidPartitions({ id, settings }: SourceTable, shape: Shape): Finding[] {
+  const terms = (settings.partition_by ?? []).map((term) => term.trim().replace(/^identity\((.*)\)$/i, '$1'));
+  return shape.columns
+    .filter(({ name }) => terms.includes(name) || terms.includes(sortTermOf(name)))
+    .filter((column) => icebergTypeOf(column, settings.column_types) === 'uuid')
+    .map(({ name }) =>
+      warning(
+        'columns',
+        `${id} is partitioned by the UUID ${name}. Filters on it miss rows: all in PyIceberg, and ranges in Spark.`,
+        `In partition_by, write bucket(64, ${name}) instead.`,
+      ),
+    );
+}
+
 /** Names the columns whose Iceberg type cannot hold every value of their Postgres type. */
-export function checkColumns({ id, settings }: SourceTable, shape: Shape): Finding[] {
+function checkRescues({ id, settings }: SourceTable, shape: Shape): Finding[] {
   const risks = shape.columns.flatMap((column) => {
     const target = icebergTypeOf(column, settings.column_types);
     if (!convert('text', column.type, target).inexact) return [];

@@ -57,9 +57,17 @@ describe('manifests', () => {
       added_snapshot_id: snapshot['snapshot-id'],
       added_rows_count: 2n ** 40n + 10n,
     });
-    expect(listed.partitions.slice(1).map((summary) => ({ ...summary }))).toMatchObject([
+    // Engines disagree on the order of the UUID.
+    expect(listed.partitions).toBeNull();
+  });
+
+  test('a list bounds the partition values of each manifest', async () => {
+    const table = new ExampleTable({ partitionBy: ['price', 'a.b'] });
+    const add = [dataFile('a', { partition: [-150n, null] }), dataFile('b', { partition: [20n, null] })];
+    const list = pathOf((await table.commit({ add }))['manifest-list']);
+    const [listed] = await avro.createFileDecoder(list, { parseHook: typeOf }).toArray();
+    expect(listed.partitions.map((summary) => ({ ...summary }))).toMatchObject([
       { contains_null: false, lower_bound: Buffer.from('ff6a', 'hex'), upper_bound: Buffer.of(20) },
-      { contains_null: true },
       { contains_null: true, lower_bound: null },
     ]);
   });

@@ -1,10 +1,11 @@
 import fc from 'fast-check';
 import { expect } from 'vitest';
+import { fuzzOptions } from './settings.js';
 
 /** `FUZZ_RUNS` is the number of runs of a quick property. One that costs `cost` times as much gets fewer. */
 export function runs(cost = 1) {
-  const numRuns = Math.ceil(Number(process.env.FUZZ_RUNS ?? 1000) / cost);
-  return { numRuns, seed: Number(process.env.FUZZ_SEED ?? 1) };
+  const { seed, numRuns } = fuzzOptions(1000);
+  return { seed, numRuns: Math.ceil(numRuns / cost) };
 }
 
 /** Lengths and counts at their limits, as fixed-width numbers and as varints. */

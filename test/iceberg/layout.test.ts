@@ -129,7 +129,8 @@ describe('a partitioned table', () => {
     await table.copy([[1, 5]]);
     table.shape = shapeOf('id int4 key', 'stage text');
     await table.copy([[1, 'new']]);
-    expect(await partitionNames(table)).toEqual([['stage_1000'], ['stage_1001']]);
+    // The first field has lost its column, so a void one has taken its place.
+    expect(await partitionNames(table)).toEqual([['stage_1000_1002'], ['stage_1001']]);
     expect(await partitions(table)).toEqual(['1:new']);
   });
 });
@@ -172,11 +173,11 @@ describe('data files', () => {
     ]);
     expect(await boundsOf(table)).toEqual([
       [
-        { lower: -Infinity, upper: 0.1, nulls: 0, nans: 1 },
+        { lower: -Infinity, upper: undefined, nulls: 0, nans: 1 },
         { lower: -0, upper: 0, nulls: 1, nans: 0 },
         { lower: 'a'.repeat(16), upper: `${'é'.repeat(15)}ê`, nulls: 1 },
         { lower: -700n, upper: 300n, nulls: 0 },
-        { lower: low, upper: high, nulls: 1 },
+        { lower: undefined, upper: undefined, nulls: 1 },
         { lower: Date.UTC(-299, 5, 1) / 86_400_000, upper: Date.UTC(12000, 0, 1) / 86_400_000, nulls: 1 },
         { lower: -1n, upper: 946_684_800_000_000n, nulls: 1 },
         { lower: false, upper: true, nulls: 1 },

@@ -49,6 +49,8 @@ export interface LoadedTable {
   metadataLocation: string;
   /** Reaches this table's files, with the catalog's credentials if it hands any out. */
   store: Store;
+  /** Whether a commit writes the metadata file here, rather than asking the catalog to. */
+  writesMetadata?: boolean;
 }
 
 export interface TableCommit extends TableChanges {

@@ -7,6 +7,7 @@ import { parseMetadata, serializeMetadata } from '../format/metadata-json.js';
 import type { TableMetadata } from '../format/metadata.js';
 import { newTableMetadata } from '../format/new-table.js';
 import { checkRequirements } from '../format/requirements.js';
+import { withVoidsForDroppedColumns } from '../format/stranded-specs.js';
 import { applyUpdates } from '../format/updates.js';
 import {
   type Catalog,
@@ -75,7 +76,7 @@ export class PointerCatalog implements Catalog {
     if (known?.metadataLocation === metadataLocation) return known;
     try {
       const metadata = parseMetadata(await this.store.read(metadataLocation));
-      const table = { id, metadata, metadataLocation, store: this.store };
+      const table = { id, metadata, metadataLocation, store: this.store, writesMetadata: true };
       this.latest.set(tableKey(id), table);
       return table;
     } catch (error) {
@@ -110,12 +111,16 @@ export class PointerCatalog implements Catalog {
 
   private plan({ table, requirements, updates }: TableCommit): Swap {
     checkRequirements(table.metadata, requirements);
-    const metadata = applyUpdates(table.metadata, updates, table.metadataLocation);
+    const updated = applyUpdates(table.metadata, updates, table.metadataLocation);
+    // Only a new snapshot's manifest list is sure to have no bounds for the fields that are replaced.
+    const addsSnapshot = updates.some(({ action }) => action === 'add-snapshot');
+    const metadata = addsSnapshot ? withVoidsForDroppedColumns(updated) : updated;
     return { from: table, to: this.successor(table.id, metadata, table.metadataLocation) };
   }
 
   private successor(id: TableId, metadata: TableMetadata, previous: string | undefined): LoadedTable {
-    return { id, metadata, metadataLocation: nextMetadataLocation(metadata, previous), store: this.store };
+    const metadataLocation = nextMetadataLocation(metadata, previous);
+    return { id, metadata, metadataLocation, store: this.store, writesMetadata: true };
   }
 
   protected async publish(swaps: Swap[]): Promise<LoadedTable[]> {

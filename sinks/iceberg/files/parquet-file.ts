@@ -4,10 +4,12 @@ import { fileList, identifier, literal } from '../../../src/batch/duckdb-sql.js'
 import { messageOf } from '../../../src/errors.js';
 import { lowerBound, upperBound } from '../format/bounds.js';
 import type { ColumnMetrics } from '../format/data-file.js';
-import type { Field, IcebergType } from '../format/schema.js';
+import { withoutUuidBounds } from '../format/parquet-footer.js';
+import { allFields, type Field, type IcebergType } from '../format/schema.js';
 import type { Value } from '../format/single-value.js';
 import { NameSet } from '../table/field-names.js';
 import { isFloat, parseValueText } from '../values/duckdb-values.js';
+import { editFooter } from './edit-footer.js';
 import { fieldColumn, queryRows } from './file-work.js';
 
 export interface ParquetOptions {
@@ -76,7 +78,8 @@ export async function writeParquet(
          FIELD_IDS {${ids.join(', ')}}, ${arrangement}, RETURN_STATS)`,
     );
   };
-  const results = await copy(true).catch(async (error: unknown) => {
+  // Iceberg's older Java releases crash on a dictionary of UUIDs, or read zeros. DuckDB has one setting for all columns.
+  const results = await copy(!hasUuids(options)).catch(async (error: unknown) => {
     if (!messageOf(error).startsWith(`Invalid Input Error: ${NEGATIVE_ZERO}`)) throw error;
     await rm(path, { recursive: true, force: true });
     return copy(false);
@@ -87,6 +90,10 @@ export async function writeParquet(
     if (result.count > 0n) files.push(await describe(duck, result, columns, options));
   }
   return files;
+}
+
+function hasUuids({ fields }: ParquetOptions): boolean {
+  return allFields({ type: 'struct', fields }).some(({ type }) => type === 'uuid');
 }
 
 /** DuckDB's dictionaries take -0 and +0 for one value. Few files hold a -0, so the first one fails the write. */
@@ -113,6 +120,10 @@ async function describe(
 ): Promise<ParquetFile> {
   const statistics = new Map(result.column_statistics.map(({ key, value }) => [key, value]));
   const records = Number(result.count);
+  // Before DuckDB reads the file, since it caches what it has read.
+  const bytes = hasUuids(options)
+    ? await editFooter(result.filename, withoutUuidBounds)
+    : Number(result.file_size_bytes);
 
   const metrics: ColumnMetrics[] = [];
   for (const { field, name } of columns) {
@@ -123,7 +134,7 @@ async function describe(
     }
     if (found.null_count) metrics.push(metricsOf(field, found, records, options.bounded.has(field.id)));
   }
-  return { localPath: result.filename, records, bytes: Number(result.file_size_bytes), metrics };
+  return { localPath: result.filename, records, bytes, metrics };
 }
 
 function fieldIds(id: number, type: IcebergType): string {
@@ -163,5 +174,7 @@ function metricsOf({ id, type }: Field, found: Statistics, records: number, boun
   const widened = (value: Value, zero: number) => (isFloat(type) && value === 0 ? zero : value);
   const [min, max] = [parseValueText(found.min, type), parseValueText(found.max, type)];
   if (min === undefined || max === undefined) return metrics;
-  return { ...metrics, lower: lowerBound(type, widened(min, -0)), upper: upperBound(type, widened(max, 0)) };
+  // To SQL engines NaN is the greatest number, and by any other upper bound they would skip it.
+  const greatest = metrics.nans ? NaN : widened(max, 0);
+  return { ...metrics, lower: lowerBound(type, widened(min, -0)), upper: upperBound(type, greatest) };
 }

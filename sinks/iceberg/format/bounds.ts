@@ -6,9 +6,18 @@ const BOUND_LENGTH = 16;
 const LAST_CODE_POINT = 0x10ffff;
 const SURROGATES = { first: 0xd800, last: 0xdfff };
 
+/**
+ * Whether engines agree on where a value sorts. NaN is outside Iceberg's order, and the greatest number to SQL.
+ * Iceberg's Java library compares UUIDs as signed numbers, and all others as unsigned bytes. Even bounds on one
+ * side of the sign bit mislead it, when a range filter's value lies on the other.
+ */
+export function hasAgreedOrder(type: string, value: NonNullable<Value>): boolean {
+  return type !== 'uuid' && !Number.isNaN(value);
+}
+
 /** The bound to store for a column whose least value this is. */
 export function lowerBound(type: string, value: Value): Uint8Array | undefined {
-  if (value === null || Number.isNaN(value)) return undefined;
+  if (value === null || !hasAgreedOrder(type, value)) return undefined;
   if (type === 'string') return Buffer.from(leadingCodePoints(value as string, BOUND_LENGTH));
   if (type === 'binary') return Buffer.from((value as Uint8Array).subarray(0, BOUND_LENGTH));
   // Parquet statistics do not tell the zeros apart, so the bounds take in both.
@@ -17,7 +26,7 @@ export function lowerBound(type: string, value: Value): Uint8Array | undefined {
 
 /** The bound to store for a column whose greatest value this is, if a short one exists. */
 export function upperBound(type: string, value: Value): Uint8Array | undefined {
-  if (value === null || Number.isNaN(value)) return undefined;
+  if (value === null || !hasAgreedOrder(type, value)) return undefined;
   if (type === 'string') return stringAbove(value as string);
   if (type === 'binary') return bytesAbove(value as Uint8Array);
   return encodeValue(type, value === 0 ? 0 : value);

@@ -19,6 +19,7 @@ export type TableUpdate =
   | { action: 'set-current-schema'; 'schema-id': number }
   | { action: 'add-spec'; spec: PartitionSpec }
   | { action: 'set-default-spec'; 'spec-id': number }
+  | { action: 'remove-partition-specs'; 'spec-ids': number[] }
   | { action: 'add-sort-order'; 'sort-order': SortOrder }
   | { action: 'set-default-sort-order'; 'sort-order-id': number }
   | { action: 'add-snapshot'; snapshot: Snapshot }

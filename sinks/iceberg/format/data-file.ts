@@ -44,6 +44,8 @@ export interface TrackedFile extends DataFile {
   snapshotId: bigint;
   sequenceNumber: number;
   fileSequenceNumber: number | undefined;
+  /** Set in a listing without metrics, if they show that some engine misreads the file. */
+  outdated?: boolean;
 }
 
 export function isDeletionVector(file: DataFile): boolean {

@@ -1,4 +1,5 @@
 import type { ContainerWriter } from './avro/container.js';
+import { hasAgreedOrder } from './bounds.js';
 import { fromRecord, toRecord, type DataFileRecord, type PartitionColumn } from './data-file-record.js';
 import type { TrackedFile } from './data-file.js';
 import { stringifyJson } from './json.js';
@@ -125,6 +126,7 @@ export class ManifestWriter {
   finish(): { content: Buffer; manifest: ManifestFile } {
     const content = this.container.finish();
     const valuesAt = (at: number) => this.tuples.map((tuple) => tuple[at] ?? null);
+    const summaries = this.partition.map(({ type }, at) => summarize(type, valuesAt(at)));
     const manifest = {
       ...this.manifest,
       manifest_length: content.length,
@@ -135,23 +137,26 @@ export class ManifestWriter {
       added_rows_count: this.rows.added,
       existing_rows_count: this.rows.existing,
       deleted_rows_count: this.rows.deleted,
-      partitions: this.partition.map(({ type }, at) => summarize(type, valuesAt(at))),
+      // A summary without bounds says that all values are NULL, so only leaving out all summaries says nothing.
+      partitions: summaries.every((summary) => summary !== undefined) ? summaries : undefined,
     };
     return { content, manifest };
   }
 }
 
-function summarize(type: string, values: Value[]): PartitionSummary {
+/** Undefined where no bounds would be right for every engine. */
+function summarize(type: string, values: Value[]): PartitionSummary | undefined {
   let lower: Value = null;
   let upper: Value = null;
   for (const value of values) {
-    if (value === null || Number.isNaN(value)) continue;
+    if (value === null) continue;
+    if (!hasAgreedOrder(type, value)) return undefined;
     if (lower === null || compareValues(type, value, lower) < 0) lower = value;
     if (upper === null || compareValues(type, value, upper) > 0) upper = value;
   }
   return {
     contains_null: values.includes(null),
-    contains_nan: values.includes(NaN),
+    contains_nan: false,
     lower_bound: lower === null ? undefined : encodeValue(type, lower),
     upper_bound: upper === null ? undefined : encodeValue(type, upper),
   };

@@ -4,9 +4,10 @@
  * The numbers in the structs are the field ids and enum values of parquet.thrift.
  */
 import { gzipSync } from 'node:zlib';
+import { PARQUET_MAGIC, withTrailer } from './parquet-footer.js';
 import { RESERVED_IDS } from './schema.js';
+import { i32, i64, list, struct, text, varint, type Fields } from './thrift.js';
 
-const MAGIC = Buffer.from('PAR1');
 const PAGE_ROWS = 65_536;
 const [INT64, BYTE_ARRAY] = [2, 6];
 const [PLAIN, PLAIN_DICTIONARY, RLE] = [0, 2, 3];
@@ -38,18 +39,12 @@ export function encodePositionDeletes(dataPath: string, positions: Uint32Array):
   }
 
   const pages = [...pathPages, ...positionPages];
-  const chunk = (
-    name: string,
-    type: number,
-    encoding: number,
-    own: Page[],
-    offsets: Record<number, Thrift>,
-  ) => {
+  const chunk = (name: string, type: number, encoding: number, own: Page[], offsets: Fields) => {
     const sizes = { 6: i64(uncompressedSize(own)), 7: i64(storedSize(own)) };
     const column = { 1: i32(type), 2: list([i32(encoding), i32(RLE)]), 3: list([text(name)]), 4: i32(GZIP) };
     return struct({ 2: i64(0), 3: struct({ ...column, 5: i64(positions.length), ...sizes, ...offsets }) });
   };
-  const after = (earlier: Page[]) => i64(MAGIC.length + storedSize(earlier));
+  const after = (earlier: Page[]) => i64(PARQUET_MAGIC.length + storedSize(earlier));
   const chunks = [
     chunk('file_path', BYTE_ARRAY, PLAIN_DICTIONARY, pathPages, {
       9: after(pathPages.slice(0, 1)),
@@ -76,13 +71,7 @@ export function encodePositionDeletes(dataPath: string, positions: Uint32Array):
     4: list([rowGroup]),
     6: text('tideberg version 1.0.0'),
   }).bytes;
-  return Buffer.concat([
-    MAGIC,
-    ...pages.map(({ bytes }) => bytes),
-    Buffer.from(footer),
-    littleEndian(footer.length),
-    MAGIC,
-  ]);
+  return Buffer.concat([PARQUET_MAGIC, ...pages.map(({ bytes }) => bytes), withTrailer(footer)]);
 }
 
 const storedSize = (pages: Page[]) => pages.reduce((sum, { bytes }) => sum + bytes.length, 0);
@@ -91,7 +80,7 @@ const uncompressedSize = (pages: Page[]) => pages.reduce((sum, { uncompressed })
 function page(type: number, values: number, encoding: number, content: Buffer): Page {
   const compressed = gzipSync(content, { level: 1 });
   const counts = { 1: i32(values), 2: i32(encoding) };
-  const details: Record<number, Thrift> =
+  const details: Fields =
     type === DATA_PAGE ? { 5: struct({ ...counts, 3: i32(RLE), 4: i32(RLE) }) } : { 7: struct(counts) };
   const header = struct({
     1: i32(type),
@@ -100,7 +89,7 @@ function page(type: number, values: number, encoding: number, content: Buffer): 
     ...details,
   }).bytes;
   return {
-    bytes: Buffer.concat([Buffer.from(header), compressed]),
+    bytes: Buffer.concat([header, compressed]),
     uncompressed: header.length + content.length,
   };
 }
@@ -109,35 +98,4 @@ function littleEndian(value: number): Buffer {
   const bytes = Buffer.alloc(4);
   bytes.writeUInt32LE(value);
   return bytes;
-}
-
-/** A value in Thrift's compact protocol, as far as it takes: no negative numbers, and fewer than 15 fields or items. */
-interface Thrift {
-  type: number;
-  bytes: number[];
-}
-
-function varint(value: number): number[] {
-  return value < 128 ? [value] : [128 + (value % 128), ...varint(Math.floor(value / 128))];
-}
-
-const i32 = (value: number): Thrift => ({ type: 5, bytes: varint(value * 2) });
-const i64 = (value: number): Thrift => ({ type: 6, bytes: varint(value * 2) });
-const text = (ascii: string): Thrift => ({
-  type: 8,
-  bytes: [...varint(ascii.length), ...Buffer.from(ascii)],
-});
-
-function list(items: Thrift[]): Thrift {
-  return { type: 9, bytes: [(items.length << 4) | items[0]!.type, ...items.flatMap(({ bytes }) => bytes)] };
-}
-
-function struct(fields: Record<number, Thrift>): Thrift {
-  const bytes: number[] = [];
-  let previous = 0;
-  for (const [id, field] of Object.entries(fields)) {
-    bytes.push(((Number(id) - previous) << 4) | field.type, ...field.bytes);
-    previous = Number(id);
-  }
-  return { type: 12, bytes: [...bytes, 0] };
 }

@@ -72,6 +72,12 @@ function guardsOf(base: TableMetadata, update: TableUpdate): TableRequirement[] 
       ];
     case 'set-default-spec':
       return [{ type: 'assert-default-spec-id', 'default-spec-id': base['default-spec-id'] }];
+    case 'remove-partition-specs':
+      // Another writer could have gone back to one of them, or added files under it.
+      return [
+        { type: 'assert-default-spec-id', 'default-spec-id': base['default-spec-id'] },
+        ...Object.keys(base.refs).map(refUnchanged),
+      ];
     case 'set-default-sort-order':
       return [
         { type: 'assert-default-sort-order-id', 'default-sort-order-id': base['default-sort-order-id'] },

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { TidebergError } from '../../../src/errors.js';
 import type { TableUpdate } from './changes.js';
 import { numberProperty, schemaById, snapshotById, specById } from './metadata.js';
-import type { Snapshot, SnapshotRef, TableMetadata } from './metadata.js';
+import type { PartitionSpec, Snapshot, SnapshotRef, TableMetadata } from './metadata.js';
 import { highestPartitionId, withoutColumnNames } from './partition.js';
 import { highestFieldId } from './schema.js';
 
@@ -57,6 +57,10 @@ function effectOf(update: TableUpdate, metadata: TableMetadata): Partial<TableMe
     case 'set-default-spec': {
       const id = chosenId(metadata['partition-specs'], 'spec-id', update['spec-id']);
       return { 'default-spec-id': specById(metadata, id)['spec-id'] };
+    }
+    case 'remove-partition-specs': {
+      const stays = (spec: PartitionSpec) => !update['spec-ids'].includes(spec['spec-id']);
+      return { 'partition-specs': metadata['partition-specs'].filter(stays) };
     }
     case 'add-sort-order':
       return { 'sort-orders': appended(metadata['sort-orders'], update['sort-order'], 'order-id') };

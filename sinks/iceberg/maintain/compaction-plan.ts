@@ -8,6 +8,8 @@ export interface CompactionPolicy {
   maxDeletedFraction: number;
   /** Merges small files whatever their number and sizes. */
   thorough: boolean;
+  /** The files of these partition specs are rewritten whatever their state, as are outdated ones. */
+  specsToEmpty?: number[];
 }
 
 interface Candidate {
@@ -77,6 +79,8 @@ function planPartition(files: Candidate[], policy: CompactionPolicy): Candidate[
   const small = files.filter((each) => each.size < SMALL).sort((left, right) => left.size - right.size);
   const merging = new Set(policy.thorough ? small : lowestTier(small, policy.minInputFiles));
   const isWorn = (each: Candidate) => {
+    const { outdated, specId } = each.live.file;
+    if (outdated || policy.specsToEmpty?.includes(specId)) return true;
     if (policy.thorough && each.size < SMALL) return each.deleted > 0;
     const enough = policy.thorough ? 1 : DELETES_WORTH_A_REWRITE;
     const limit = Math.max(enough, each.live.file.records * policy.maxDeletedFraction);

@@ -6,17 +6,18 @@ import type { FileChanges } from '../files/deletes.js';
 import { FileCache } from '../files/file-cache.js';
 import { deleteUnused, runFileWork, type FileWork } from '../files/file-work.js';
 import { stringifyJson } from '../format/json.js';
-import { currentSchema, currentSnapshot, type TableMetadata } from '../format/metadata.js';
+import { currentSchema, type TableMetadata } from '../format/metadata.js';
 import { allFields, kindOf } from '../format/schema.js';
 import { wasWrittenFor } from '../table/file-names.js';
 import type { LiveFile } from '../table/live-files.js';
-import { produceSnapshot } from '../table/snapshot-producer.js';
+import { produceReplacement } from '../table/snapshot-producer.js';
 import { TableFiles } from '../table/table-files.js';
 import { longestRowOf } from '../table/table-marks.js';
 import { isStillUseful, needsCarryOver, plainSwap, swapWithCarriedDeletes } from './carry-over.js';
 import { bytesOf, firstRound, planCompaction, type CompactionPolicy } from './compaction-plan.js';
 import { commitUpdates, withRetries, type Job } from './job.js';
 import type { TableState } from './maintained-table.js';
+import { specsToEmpty } from './old-specs.js';
 import { rewriteFiles, type Rewrite } from './rewrite.js';
 
 export interface Compacted {
@@ -43,7 +44,7 @@ const PARALLEL_SWAPS = 8;
 export async function compact(job: Job, state: TableState, scope: Scope): Promise<Compacted> {
   const { metadata, store } = state;
   const { upToSequence = Infinity, mostBytes = Infinity } = scope;
-  const policy = policyOf(job, metadata);
+  const policy = policyOf(job, state);
   const live = job.settings.compaction ? await new TableFiles(store).live(metadata) : [];
   const inScope = live.filter(({ file }) => file.sequenceNumber <= upToSequence);
   // Or one large file in their tier would keep all the small ones from being merged.
@@ -84,13 +85,14 @@ export async function compact(job: Job, state: TableState, scope: Scope): Promis
   }
 }
 
-function policyOf({ table, settings, context, thorough }: Job, metadata: TableMetadata): CompactionPolicy {
+function policyOf({ table, settings, context, thorough }: Job, state: TableState): CompactionPolicy {
   return {
-    targetBytes: targetFileBytes(metadata, table.settings().target_file_bytes),
+    targetBytes: targetFileBytes(state.metadata, table.settings().target_file_bytes),
     maxRecords: context.maxRecordsPerFile ?? Infinity,
     minInputFiles: settings.min_input_files,
     maxDeletedFraction: settings.max_deleted_fraction,
     thorough,
+    specsToEmpty: specsToEmpty(state),
   };
 }
 
@@ -154,14 +156,7 @@ class Round {
     const files = new TableFiles(store);
     const swap = await this.swapFor(metadata, await files.live(metadata), rewrites);
     if (swap.remove.length === 0) return swap;
-    // The rows are as they were, so the snapshot stands for the same source position as its parent.
-    const inherited = Object.entries(currentSnapshot(metadata)?.summary ?? {});
-    const summary = Object.fromEntries(inherited.filter(([key]) => key.startsWith('tideberg.')));
-    const { updates, written } = await produceSnapshot(files, metadata, {
-      ...swap,
-      summary,
-      operation: 'replace',
-    });
+    const { updates, written } = await produceReplacement(files, metadata, swap);
     this.written.push(...written);
     this.requireFresh();
     const used = new Set([...written, ...swap.add.map((file) => file.path)]);

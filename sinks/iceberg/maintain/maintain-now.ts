@@ -3,6 +3,7 @@ import { maintenanceSettings, type MaintenanceConfig } from './config.js';
 import { expireSnapshots } from './expiry.js';
 import type { Job, UpkeepContext } from './job.js';
 import type { MaintainedTable } from './maintained-table.js';
+import { mendOldSpecs } from './old-specs.js';
 import { removeOrphans } from './orphans.js';
 import { emptyTrash } from './trash.js';
 
@@ -36,6 +37,7 @@ export async function maintainNow(
     unfinished = round.unfinished;
   }
   const snapshotsExpired = await expireSnapshots(job, state);
+  await mendOldSpecs(job, await table.load());
   state = await table.load();
   const { deleted: filesDeleted } = await emptyTrash(job, state);
   return { ...compacted, snapshotsExpired, filesDeleted, orphansRemoved: await removeOrphans(job, state) };

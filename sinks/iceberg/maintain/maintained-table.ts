@@ -9,6 +9,8 @@ export interface TableState {
   metadata: TableMetadata;
   metadataLocation?: string;
   store: Store;
+  /** As in `LoadedTable`. */
+  writesMetadata?: boolean;
 }
 
 /** What upkeep needs of a table. */

@@ -6,6 +6,7 @@ import { maintenanceSettings, type MaintenanceConfig, type MaintenanceSettings }
 import { expireSnapshots } from './expiry.js';
 import type { Job, UpkeepContext } from './job.js';
 import type { MaintainedTable } from './maintained-table.js';
+import { mendOldSpecs } from './old-specs.js';
 import { removeOrphans } from './orphans.js';
 import { emptyTrash } from './trash.js';
 
@@ -17,7 +18,7 @@ const FIRST_BACKOFF_MS = 2000;
 const LARGEST_REWRITE_IN_CATCH_UP = 4 * 1024 * 1024;
 const LONGEST_SETTLE_MS = 5000;
 
-type Step = 'compaction' | 'expiry' | 'trash' | 'orphans';
+type Step = 'compaction' | 'expiry' | 'specs' | 'trash' | 'orphans';
 
 interface Watched {
   table: MaintainedTable;
@@ -28,7 +29,13 @@ interface Watched {
   failures: Record<Step, number>;
 }
 
-const forEachStep = (value: number) => ({ compaction: value, expiry: value, trash: value, orphans: value });
+const forEachStep = (value: number) => ({
+  compaction: value,
+  expiry: value,
+  specs: value,
+  trash: value,
+  orphans: value,
+});
 
 /** Keeps a pipeline's tables in shape in the background, one at a time. Its failures never stop delivery. */
 export class Upkeep {
@@ -130,6 +137,11 @@ export class Upkeep {
         loaded = undefined;
         if (failures.trash === 0) notBefore.trash = 0;
         log.debug({ table: table.name, snapshots }, 'Expired snapshots');
+      },
+      specs: async () => {
+        if (!(await mendOldSpecs(job, await state()))) return;
+        loaded = undefined;
+        log.info({ table: table.name }, 'Removed dropped columns from old partition specs');
       },
       trash: async () => {
         const { deleted, nextDueMs } = await emptyTrash(job, await state());

@@ -6,12 +6,15 @@ import { dataFolder, metadataFolder, type TableMetadata } from '../format/metada
 const prefixOf = (metadata: TableMetadata) =>
   `tb-${metadata['table-uuid'].replaceAll('-', '').slice(0, 12)}-`;
 
+/** In the name of a data or delete file, so that upkeep can tell how it was written without opening it. */
+const REVISION = 'r2';
+
 export function newFileName(metadata: TableMetadata, extension: string): string {
   return `${prefixOf(metadata)}${randomUUID()}.${extension}`;
 }
 
 export function newFileUrl(metadata: TableMetadata, extension: 'parquet' | 'puffin'): string {
-  return `${dataFolder(metadata)}/${newFileName(metadata, extension)}`;
+  return `${dataFolder(metadata)}/${newFileName(metadata, `${REVISION}.${extension}`)}`;
 }
 
 export function newManifestUrl(metadata: TableMetadata, kind: 'manifest' | 'list'): string {
@@ -21,6 +24,11 @@ export function newManifestUrl(metadata: TableMetadata, kind: 'manifest' | 'list
 /** Equal for the spellings that engines have for one file, such as `file:/` and `file:///`, or `s3a://`. */
 export function fileNameOf(url: string): string {
   return url.slice(url.lastIndexOf('/') + 1);
+}
+
+/** The first release put no revision in its names. */
+export function isOfFirstRevision(metadata: TableMetadata, url: string): boolean {
+  return wasWrittenFor(metadata, url) && !/\.r\d+\.\w+$/.test(url);
 }
 
 export function wasWrittenFor(metadata: TableMetadata, url: string): boolean {

@@ -18,6 +18,8 @@ interface ManifestChange {
   add: DataFile[];
   /** By `fileKey`. */
   remove: Set<string>;
+  /** Specs whose removed files get no entry. */
+  unrecordedSpecs: number[];
 }
 
 function isSmall(manifest: ManifestFile): boolean {
@@ -85,7 +87,7 @@ function newWriter(metadata: TableMetadata, change: ManifestChange, file: DataFi
 async function* nextEntries(
   files: TableFiles,
   metadata: TableMetadata,
-  { snapshotId, sequenceNumber, add, remove }: ManifestChange,
+  { snapshotId, sequenceNumber, add, remove, unrecordedSpecs }: ManifestChange,
   rewritten: Set<ManifestFile>,
 ): AsyncGenerator<ManifestEntry> {
   for (const file of add) {
@@ -95,8 +97,9 @@ async function* nextEntries(
   for (const manifest of rewritten) {
     for (const { status, file } of await files.entries(metadata, manifest)) {
       if (status === 'deleted') continue;
-      if (remove.has(fileKey(file))) yield { status: 'deleted', file: { ...file, snapshotId } };
-      else yield { status: 'existing', file };
+      if (!remove.has(fileKey(file))) yield { status: 'existing', file };
+      else if (!unrecordedSpecs.includes(file.specId))
+        yield { status: 'deleted', file: { ...file, snapshotId } };
     }
     files.forget(metadata, manifest);
   }

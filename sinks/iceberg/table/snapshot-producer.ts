@@ -9,6 +9,7 @@ import {
   type SnapshotOperation,
   type TableMetadata,
 } from '../format/metadata.js';
+import { strandedSpecIds } from '../format/stranded-specs.js';
 import { nextTimestamp } from '../format/updates.js';
 import { newManifestUrl } from './file-names.js';
 import { attachDeletes } from './live-files.js';
@@ -62,6 +63,7 @@ export async function produceSnapshot(
     'schema-id': metadata['current-schema-id'],
   };
 
+  const stranded = strandedSpecIds(metadata);
   const written: string[] = [];
   const writes = new ParallelWrites(files, written);
   try {
@@ -70,8 +72,14 @@ export async function produceSnapshot(
       sequenceNumber: snapshot['sequence-number'],
       add,
       remove: new Set(removed.map(fileKey)),
+      // An entry would keep the spec in use until the next commit, and no reader of changes looks at a `replace`.
+      unrecordedSpecs: change.operation === 'replace' ? stranded : [],
     };
     let manifests = await nextManifests(files, metadata, manifestChange, (...file) => writes.start(...file));
+    // These specs may get `void` fields, and DuckDB would decode the old bounds by the types of the new columns.
+    manifests = manifests.map((each) =>
+      stranded.includes(each.partition_spec_id) ? { ...each, partitions: undefined } : each,
+    );
     if (version >= 3) {
       snapshot['first-row-id'] = metadata['next-row-id'] ?? 0;
       ({ manifests, addedRows: snapshot['added-rows'] } = assignRowIds(manifests, snapshot['first-row-id']));
@@ -91,6 +99,17 @@ export async function produceSnapshot(
     { action: 'set-snapshot-ref', 'ref-name': 'main', ...head },
   ];
   return { snapshot, updates, written };
+}
+
+/** The rows stay as they were, so the snapshot stands for the same source position as its parent. */
+export function produceReplacement(
+  files: TableFiles,
+  metadata: TableMetadata,
+  swap: Pick<SnapshotChange, 'add' | 'remove'>,
+): Promise<ProducedSnapshot> {
+  const inherited = Object.entries(currentSnapshot(metadata)?.summary ?? {});
+  const summary = Object.fromEntries(inherited.filter(([key]) => key.startsWith('tideberg.')));
+  return produceSnapshot(files, metadata, { ...swap, summary, operation: 'replace' });
 }
 
 /** An ordinary commit's manifests and list are stored at the same time, which saves round trips. */

@@ -6,6 +6,7 @@ import { liveFileCount, readManifestList, type ManifestFile } from '../format/ma
 import { readManifest, type ManifestEntry } from '../format/manifest.js';
 import { currentSnapshot, type Snapshot, type TableMetadata } from '../format/metadata.js';
 import { attachDeletes, type LiveFile } from './live-files.js';
+import { outdatedFileTest } from './outdated-files.js';
 
 const PARALLEL_READS = 8;
 /** A generous guess at the heap that one listed file takes. */
@@ -62,7 +63,9 @@ export class TableFiles {
   /** The live files of one manifest, without their metrics. */
   async filesOf(metadata: TableMetadata, manifest: ManifestFile): Promise<TrackedFile[]> {
     const listing = await manifestCache.obtain(listingKey(metadata, manifest), async () => {
-      const files = liveOf(await this.entries(metadata, manifest), (file) => ({ ...file, metrics: [] }));
+      const isOutdated = outdatedFileTest(metadata);
+      const listed = (file: TrackedFile) => ({ ...file, metrics: [], outdated: isOutdated(file) });
+      const files = liveOf(await this.entries(metadata, manifest), listed);
       return { files, byteLength: files.length * LISTED_FILE_BYTES };
     });
     return listing.files;
@@ -94,9 +97,10 @@ export class TableFiles {
   }
 }
 
-/** Row ids come with an upgrade, and partition values widen with their column. */
+/** Row ids come with an upgrade, and partition values widen with their column or turn NULL once it is dropped. */
 function listingKey(metadata: TableMetadata, manifest: ManifestFile): string {
-  return `${manifest.first_row_id} ${metadata['current-schema-id']} ${manifest.manifest_path}`;
+  const layout = `${metadata['current-schema-id']} ${metadata['last-partition-id']}`;
+  return `${manifest.first_row_id} ${layout} ${manifest.manifest_path}`;
 }
 
 function liveOf<T>(entries: Iterable<ManifestEntry>, keep: (file: TrackedFile) => T): T[] {

@@ -38,6 +38,11 @@ def pyiceberg_read(table, out, filter="true", snapshotId=None):
         pyarrow.parquet.write_table(scan.to_arrow(), out)
 
 
+def pyiceberg_select(table, column, filters):
+    with loaded(table) as iceberg:
+        return [iceberg.scan(filter, (column,)).to_arrow()[column].to_pylist() for filter in filters]
+
+
 def literal(text):
     return "'" + text.replace("'", "''") + "'"
 
@@ -48,7 +53,8 @@ for extension in ("avro", "httpfs", "iceberg"):
     database.execute(f"LOAD {literal(str(file))}")
 
 
-def duckdb_read(table, out, filter="true", snapshotId=None):
+@contextlib.contextmanager
+def duckdb_scan(table, snapshotId=None):
     # Of the catalogs DuckDB knows only REST, so PyIceberg looks up the metadata file for it.
     location = table.get("metadataLocation")
     if not location:
@@ -58,8 +64,18 @@ def duckdb_read(table, out, filter="true", snapshotId=None):
         if location.startswith("s3"):
             allow_s3(duck, storage_properties(table), urlparse(location).netloc)
         snapshot = f", snapshot_from_id = {int(snapshotId)}" if snapshotId else ""
-        scan = f"iceberg_scan({literal(location)}{snapshot})"
+        yield duck, f"iceberg_scan({literal(location)}{snapshot})"
+
+
+def duckdb_read(table, out, filter="true", snapshotId=None):
+    with duckdb_scan(table, snapshotId) as (duck, scan):
         duck.execute(f"COPY (FROM {scan} WHERE {filter}) TO {literal(out)} (FORMAT parquet)")
+
+
+def duckdb_select(table, column, filters):
+    with duckdb_scan(table) as (duck, scan):
+        queries = [f'SELECT "{column}" FROM {scan} WHERE {filter}' for filter in filters]
+        return [[row[0] for row in duck.execute(query).fetchall()] for query in queries]
 
 
 def allow_s3(duck, properties, bucket):
@@ -79,4 +95,4 @@ def run_script(code, table=None):
     return scope["result"]
 
 
-serve(pyiceberg_read, duckdb_read, run_script)
+serve(pyiceberg_read, pyiceberg_select, duckdb_read, duckdb_select, run_script)

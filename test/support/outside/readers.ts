@@ -35,12 +35,19 @@ export function postgresCatalog(db: { url: string }, properties?: Record<string,
 /** An engine that shares no Iceberg code with Tideberg. */
 export class OutsideReader {
   constructor(
-    readonly name: string,
+    private readonly engine: 'pyiceberg' | 'duckdb' | 'spark',
     private readonly server: ServerName,
+    readonly name: string = engine,
   ) {}
 
   rows(table: TableRef, options: ScanOptions = {}): Promise<Row[]> {
     return this.scan(table, options, rowsOf);
+  }
+
+  /** For each filter, the ascending values of an integer column. Far quicker than `rows` for many filters. */
+  async select(table: TableRef, column: string, filters: string[]): Promise<Record<string, number[]>> {
+    const found = await call<number[][]>(this.server, `${this.engine}_select`, { table, column, filters });
+    return Object.fromEntries(filters.map((filter, at) => [filter, found[at]!.sort((a, b) => a - b)]));
   }
 
   /** `source` is a table as SQL spells it, or a `SELECT`. A filter applies only to the lake's side. */
@@ -59,7 +66,7 @@ export class OutsideReader {
 
   private scan<T>(table: TableRef, { filter, snapshotId }: ScanOptions, use: (lake: Relation) => Promise<T>) {
     const params = { table, filter, snapshotId: snapshotId?.toString() };
-    return withOutput((out) => call(this.server, `${this.name}_read`, { ...params, out }), use);
+    return withOutput((out) => call(this.server, `${this.engine}_read`, { ...params, out }), use);
   }
 }
 
@@ -85,6 +92,13 @@ export const spark = Object.assign(new OutsideReader('spark', 'spark_reader'), {
 });
 
 export const READERS = [pyiceberg, duckdb, spark];
+
+/** Each starts a JVM of its own. */
+export const EARLIER_SPARKS = [
+  new OutsideReader('spark', 'spark_1_4', 'spark with Iceberg 1.4.2'),
+  new OutsideReader('spark', 'spark_1_7', 'spark with Iceberg 1.7.1'),
+  new OutsideReader('spark', 'spark_1_10', 'spark with Iceberg 1.10.1'),
+];
 
 async function withOutput<T>(
   produce: (out: string) => Promise<unknown>,

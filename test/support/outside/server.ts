@@ -10,8 +10,21 @@ import { withLock } from '../install-once.js';
 import { mavenJar, pythonEnv } from '../tools.js';
 import { NeverError, waitFor } from '../wait-for.js';
 
+const JDBC_DRIVER = 'org.postgresql:postgresql:42.7.7';
+
+/** Spark 3.5 with an earlier Iceberg, for local warehouses only. */
+const earlierSpark = (iceberg: string) => async () => ({
+  script: 'spark_reader.py',
+  bin: await pythonEnv('spark', ['pyspark==3.5.7']),
+  args: [
+    await mavenJar(`org.apache.iceberg:iceberg-spark-runtime-3.5_2.12:${iceberg}`),
+    await mavenJar(JDBC_DRIVER),
+  ],
+});
+
 const SERVERS = {
   python_readers: async () => ({
+    script: 'python_readers.py',
     bin: await pythonEnv('readers', [
       'pyiceberg[pyarrow,sql-postgres,pyiceberg-core,hive,glue]==0.12.0',
       'pyarrow==26.0.1',
@@ -22,13 +35,17 @@ const SERVERS = {
     args: [],
   }),
   spark_reader: async () => ({
+    script: 'spark_reader.py',
     bin: await sparkEnv(),
     args: [
       await mavenJar('org.apache.iceberg:iceberg-spark-runtime-4.1_2.13:1.12.0'),
       await mavenJar('org.apache.iceberg:iceberg-aws-bundle:1.12.0'),
-      await mavenJar('org.postgresql:postgresql:42.7.7'),
+      await mavenJar(JDBC_DRIVER),
     ],
   }),
+  spark_1_4: earlierSpark('1.4.2'),
+  spark_1_7: earlierSpark('1.7.1'),
+  spark_1_10: earlierSpark('1.10.1'),
 };
 
 export type ServerName = keyof typeof SERVERS;
@@ -63,10 +80,10 @@ async function open(server: ServerName): Promise<Socket> {
 }
 
 async function start(server: ServerName): Promise<Socket> {
-  const { bin, args } = await SERVERS[server]();
-  const script = fileURLToPath(new URL(`${server}.py`, import.meta.url));
+  const { script, bin, args } = await SERVERS[server]();
+  const path = fileURLToPath(new URL(script, import.meta.url));
   const log = openSync(runFile(`${server}.log`), 'a');
-  const child = spawn(join(bin, 'python'), [script, socketOf(server), process.env.TEST_RUN_PID!, ...args], {
+  const child = spawn(join(bin, 'python'), [path, socketOf(server), process.env.TEST_RUN_PID!, ...args], {
     cwd: runFile('.'),
     env: { ...process.env, PATH: `${bin}:${process.env.PATH}`, TZ: 'UTC' },
     stdio: ['ignore', log, log],

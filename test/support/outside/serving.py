@@ -10,6 +10,11 @@ import time
 import traceback
 
 
+def describe(error):
+    """Java gives the cause last, after more stack frames than a message should hold."""
+    return "\n".join(line for line in str(error).splitlines() if not line.startswith("\tat "))[:4000]
+
+
 def serve(*functions):
     path, run_pid = sys.argv[1], int(sys.argv[2])
     methods = {function.__name__: function for function in functions}
@@ -20,7 +25,7 @@ def serve(*functions):
             try:
                 reply = {"result": methods[request["method"]](**request["params"])}
             except Exception as error:
-                reply = {"error": f"{str(error)[:4000]}\n{''.join(traceback.format_tb(error.__traceback__)[-4:])}"}
+                reply = {"error": f"{describe(error)}\n{''.join(traceback.format_tb(error.__traceback__)[-4:])}"}
             self.wfile.write(json.dumps(reply).encode())
 
     with contextlib.suppress(FileNotFoundError):

@@ -7,6 +7,7 @@ import sys
 import threading
 from urllib.parse import urlparse
 
+import pyspark
 from pyspark.sql import SparkSession
 from serving import serve
 
@@ -44,9 +45,11 @@ def catalog_properties(catalog):
     properties = {key: catalog[key] for key in ("type", "uri", "warehouse") if key in catalog}
     if catalog["type"] == "postgres":
         url = urlparse(catalog["uri"])
+        # Iceberg 1.4 has no short name for this catalog.
+        del properties["type"]
         properties.update(
             {
-                "type": "jdbc",
+                "catalog-impl": "org.apache.iceberg.jdbc.JdbcCatalog",
                 "uri": f"jdbc:postgresql://{url.hostname}:{url.port}{url.path}?currentSchema=tide",
                 "jdbc.user": url.username,
                 "jdbc.password": url.password,
@@ -75,19 +78,30 @@ def session_for(catalog):
 
 def activated(session):
     # Iceberg takes its settings from the thread's active session, and each request has a new thread.
-    getattr(session._jvm, "org.apache.spark.sql.classic.SparkSession").setActiveSession(session._jsparkSession)
+    package = "org.apache.spark.sql" if pyspark.__version__.startswith("3.") else "org.apache.spark.sql.classic"
+    getattr(session._jvm, f"{package}.SparkSession").setActiveSession(session._jsparkSession)
     return session
 
 
-def spark_read(table, out, filter="true", snapshotId=None):
-    reader = activated(session_for(table["catalog"]) if "catalog" in table else root).read
+def frame_of(table, snapshotId=None):
+    if "catalog" in table:
+        name = ".".join("`" + part.replace("`", "``") + "`" for part in table["name"])
+        # Spark 3 ignores `versionAsOf` for a table of a catalog.
+        version = f" VERSION AS OF {int(snapshotId)}" if snapshotId else ""
+        return activated(session_for(table["catalog"])).sql(f"SELECT * FROM {name}{version}")
+    reader = activated(root).read.format("iceberg")
     if snapshotId:
         reader = reader.option("versionAsOf", snapshotId)
-    if "catalog" in table:
-        frame = reader.table(".".join("`" + part.replace("`", "``") + "`" for part in table["name"]))
-    else:
-        frame = reader.format("iceberg").load(table["metadataLocation"])
-    frame.where(filter).write.parquet(out)
+    return reader.load(table["metadataLocation"])
+
+
+def spark_read(table, out, filter="true", snapshotId=None):
+    frame_of(table, snapshotId).where(filter).write.parquet(out)
+
+
+def spark_select(table, column, filters):
+    frame = frame_of(table)
+    return [[row[0] for row in frame.where(filter).select(column).collect()] for filter in filters]
 
 
 def spark_sql(catalog, sql, out):
@@ -100,4 +114,4 @@ def spark_job(catalog, path, args):
     return runpy.run_path(path)["main"](activated(session_for(catalog)), args)
 
 
-serve(spark_read, spark_sql, spark_job)
+serve(spark_read, spark_select, spark_sql, spark_job)
