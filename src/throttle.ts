@@ -1,10 +1,10 @@
+import { nextBackoffMs } from './backoff.js';
 import { hasKind, type TidebergError } from './errors.js';
 
 /** The names that AWS, Azure, Google and their likes give to "slow down", whatever the status that comes with it. */
 const THROTTLING = /Throttl|TooManyRequests|(Request|Rate)LimitExceeded|SlowDown|ServerBusy/i;
 
-const FIRST_GAP_MS = 20;
-const LONGEST_GAP_MS = 1000;
+const GAP_BACKOFF = { firstMs: 20, longestMs: 1000 };
 /** What is left of the gap after each request that gets through. */
 const RECOVERY = 0.9;
 const LONGEST_RETRY_AFTER_MS = 300_000;
@@ -101,7 +101,7 @@ export class Throttle {
     const now = performance.now();
     // Requests that were under way together count as one refusal.
     if (sentAt > this.slowedAt) {
-      this.gapMs = Math.min(LONGEST_GAP_MS, Math.max(FIRST_GAP_MS, this.gapMs * 2));
+      this.gapMs = nextBackoffMs(GAP_BACKOFF, this.gapMs);
       this.slowedAt = now;
     }
     this.nextAt = Math.max(this.nextAt, now + Math.max(this.gapMs, retryAfterMs(retryAfter)));

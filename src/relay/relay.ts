@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { hostname } from 'node:os';
 import type { Logger } from 'pino';
+import { backoffMs } from '../backoff.js';
 import type { SinkDefinition } from '../batch/sink.js';
 import { deregister } from '../control/instances.js';
 import { migrate } from '../control/migrate.js';
@@ -16,7 +17,7 @@ import { Supervisor } from './supervisor.js';
 
 const STEP_MS = 1000;
 const HURRIED_STEP_MS = 200;
-const LONGEST_RECONNECT_MS = 2000;
+const RECONNECT_BACKOFF = { firstMs: 100, longestMs: 2000 };
 const JOIN_MS = 30_000;
 const RECONNECTS_WITH_ONCE = 8;
 /** What releasing the locks may take after the drain's own time is up. */
@@ -123,7 +124,7 @@ export class Relay {
           ? this.once && this.failures > RECONNECTS_WITH_ONCE
           : this.once || kind !== 'unavailable';
         if (hopeless) throw error;
-        const retryInMs = Math.min(LONGEST_RECONNECT_MS, 100 * 2 ** (this.failures - 1));
+        const retryInMs = backoffMs(RECONNECT_BACKOFF, this.failures);
         if (this.failures < 4 || this.failures % 15 === 0)
           this.log.error({ kind, remedy, retryInMs }, error.message);
         this.alarm.reset();

@@ -1,3 +1,4 @@
+import { backoffMs } from '../backoff.js';
 import { codeOf, messageOf, TidebergError, type ErrorKind } from '../errors.js';
 import { explainPostgresError } from '../postgres/errors.js';
 
@@ -29,8 +30,7 @@ const TRIES_WITH_ONCE = 4;
 export function retryDelayMs(kind: ErrorKind, failures: number, once: boolean): number | undefined {
   const { firstMs, longestMs, passes } = POLICIES[kind];
   if (once && (!passes || failures >= TRIES_WITH_ONCE)) return undefined;
-  // Pipelines that failed together should not all come back together.
-  return Math.round(Math.min(longestMs, firstMs * 2 ** (failures - 1)) * (0.75 + Math.random() / 4));
+  return Math.round(backoffMs({ firstMs, longestMs, jitter: 0.25 }, failures));
 }
 
 /** Gives a kind and a remedy to whatever was thrown. */

@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit, { type LimitFunction } from 'p-limit';
+import { backoffMs } from '../backoff.js';
 import { TidebergError } from '../errors.js';
 import { Throttle, Throttled } from '../throttle.js';
 import { resolveAccess, type Access } from './access.js';
@@ -26,7 +27,7 @@ const RENEW_AHEAD_MS = 5 * 60_000;
 
 /** Beyond these tries, waiting is the pipeline's job, which shows the error meanwhile. */
 const TRIES: Partial<Record<Fault, number>> = { transient: 4, 'no-object': 3, stalled: 2, refused: 2 };
-const backOffMs = (tries: number) => Math.min(50 * 2 ** tries, 3000) * (0.5 + Math.random() / 2);
+const RETRY_BACKOFF = { firstMs: 100, longestMs: 3000, jitter: 0.5 };
 
 /** For the whole process, but by bucket, so that one that hangs holds up no other. */
 const limits = new Map<string, LimitFunction>();
@@ -86,7 +87,7 @@ export class Requests {
         if (fault === 'refused') this.buckets.forget(location, access);
         if (tries >= (TRIES[fault] ?? 1)) throw explain(error, action, url, provider);
         if (fault === 'refused') await this.renew(url, access);
-        else await sleep(backOffMs(tries), undefined, { signal });
+        else await sleep(backoffMs(RETRY_BACKOFF, tries), undefined, { signal });
       }
     }
   }

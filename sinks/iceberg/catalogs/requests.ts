@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../../src/backoff.js';
 import { codeOf, hasKind, messageOf, TidebergError } from '../../../src/errors.js';
 import { Throttle, Throttled, type ThrottlingReply } from '../../../src/throttle.js';
 import type { CatalogContext } from './catalog.js';
@@ -8,7 +9,8 @@ import { catalogBusy, catalogFailed, unknownOutcome } from './failures.js';
 /** Whether a request may be sent again when nobody knows what became of it. */
 export type Effect = 'once' | 'repeatable';
 
-const PAUSES_MS = [100, 500];
+const RETRIES = 2;
+const RETRY_BACKOFF = { firstMs: 100, longestMs: 500, factor: 5 };
 const WARNING_INTERVAL_MS = 60_000;
 
 /** A 503 to a write. Its requirements make it safe to send again, but the first may have landed or may land yet. */
@@ -76,14 +78,13 @@ export async function withRetries<T>(
   renew: () => boolean,
   signal: AbortSignal | undefined,
 ): Promise<T> {
-  const pauses = [...PAUSES_MS];
-  for (let renewed = false; ;) {
+  for (let renewed = false, failures = 0; ;) {
     try {
       return await attempt();
     } catch (error) {
       if (hasKind(error, 'denied') && !renewed && renew()) renewed = true;
-      else if (hasKind(error, 'unavailable') && pauses.length > 0 && !signal?.aborted)
-        await sleep(pauses.shift());
+      else if (hasKind(error, 'unavailable') && failures < RETRIES && !signal?.aborted)
+        await sleep(backoffMs(RETRY_BACKOFF, ++failures));
       else throw error;
     }
   }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../../src/backoff.js';
 import type { SinkContext } from '../../../src/batch/sink.js';
 import { hasKind } from '../../../src/errors.js';
 import type { TableUpdate } from '../format/changes.js';
@@ -24,7 +25,7 @@ export interface Job {
 }
 
 const ATTEMPTS = 30;
-const LONGEST_PAUSE_MS = 250;
+const CONFLICT_BACKOFF = { firstMs: 250, longestMs: 250, jitter: 1 };
 
 /**
  * Runs an attempt under the table's lock and on its newest state, again after each conflict. The pause is short
@@ -37,7 +38,7 @@ export async function withRetries<T>(job: Job, attempt: (state: TableState) => P
     } catch (error) {
       if (!hasKind(error, 'conflict') || tried === ATTEMPTS) throw error;
     }
-    await sleep(Math.random() * LONGEST_PAUSE_MS, undefined, { signal: job.context.signal });
+    await sleep(backoffMs(CONFLICT_BACKOFF, tried), undefined, { signal: job.context.signal });
   }
 }
 

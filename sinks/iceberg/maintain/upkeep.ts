@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../../src/backoff.js';
 import { hasKind, messageOf, TidebergError } from '../../../src/errors.js';
 import { CatchUp } from './catch-up.js';
 import { compact } from './compaction.js';
@@ -163,7 +164,8 @@ export class Upkeep {
           failures[step] = 0;
         }
       } catch (error) {
-        notBefore[step] = Date.now() + Math.min(intervalMs, FIRST_BACKOFF_MS * 2 ** failures[step]++);
+        const backoff = { firstMs: FIRST_BACKOFF_MS, longestMs: intervalMs };
+        notBefore[step] = Date.now() + backoffMs(backoff, ++failures[step]);
         this.report(table, step, failures[step], error);
       }
       if (notBefore[step] > Date.now()) visitBy(notBefore[step]);

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../../src/backoff.js';
 import { hasKind, messageOf, TidebergError } from '../../../src/errors.js';
 import { inParallel } from '../../../src/parallel.js';
 import type { Catalog, TableCommit } from '../catalogs/catalog.js';
@@ -7,8 +8,7 @@ import type { PendingCommit } from './pending-commit.js';
 const PARALLEL_TABLES = 8;
 const MOST_CONFLICTS = 12;
 const MOST_DOUBTS = 3;
-const FIRST_PAUSE_MS = 20;
-const LONGEST_PAUSE_MS = 2000;
+const CONFLICT_BACKOFF = { firstMs: 40, longestMs: 2000, jitter: 1 };
 
 /** DuckDB's words for a fault in one table's data or settings, which trying again would only repeat. */
 const DATA_FAULT = /^(Conversion|Invalid Input|Binder|Out of Range|Not implemented|Parser|Invalid) Error/;
@@ -26,8 +26,7 @@ export async function flush(catalog: Catalog, commits: PendingCommit[], signal: 
       const doubt = setbacks.find((error) => error.kind === 'unknown-outcome');
       if (doubt && ++doubts === MOST_DOUBTS) throw doubt;
       if (attempt === MOST_CONFLICTS) throw exhausted(setbacks[0]!);
-      const pause = Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** attempt) * Math.random();
-      if (doubt || attempt > 1) await sleep(pause, undefined, { signal });
+      if (doubt || attempt > 1) await sleep(backoffMs(CONFLICT_BACKOFF, attempt), undefined, { signal });
     }
   } catch (error) {
     await inParallel(undecided(), PARALLEL_TABLES, (commit) => commit.abandon());

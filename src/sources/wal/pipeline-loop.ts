@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Alarm } from '../../alarm.js';
+import { backoffMs } from '../../backoff.js';
 import type { SourceContext } from '../source.js';
 import { Copier } from './copy/copier.js';
 import { PgSnapshot } from './copy/pg-snapshot.js';
@@ -27,6 +28,7 @@ const SHORTEST_LOOK_MS = 1000;
 const LONGEST_LOOK_MS = 5000;
 /** Requests for a resync arrive without ringing. */
 const LONGEST_SLEEP_MS = 500;
+const VISIBILITY_BACKOFF = { firstMs: 1, longestMs: 500 };
 
 /** The pipeline's loop: seal what was read, commit it, store the offset, confirm the slot. */
 export class Replication {
@@ -163,14 +165,11 @@ export class Replication {
    * too. Until then, a read of the system catalogs would miss the DDL under which the changes were made.
    */
   private async untilVisible(xids: number[]): Promise<void> {
-    for (
-      let unseen = xids, pauseMs = 1;
-      unseen.length > 0;
-      pauseMs = Math.min(2 * pauseMs, LONGEST_SLEEP_MS)
-    ) {
+    for (let unseen = xids, tries = 1; unseen.length > 0; tries++) {
       const snapshot = await PgSnapshot.current(this.context.database);
       unseen = unseen.filter((xid) => !snapshot.sees(xid));
-      if (unseen.length > 0) await sleep(pauseMs, undefined, { signal: this.context.signal });
+      if (unseen.length > 0)
+        await sleep(backoffMs(VISIBILITY_BACKOFF, tries), undefined, { signal: this.context.signal });
     }
   }
 

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../../../src/backoff.js';
 import { messageOf, TidebergError } from '../../../../src/errors.js';
 import { type CatalogContext, displayName, type TableId, tableKey } from '../catalog.js';
 import { milliseconds, type Properties } from '../config.js';
@@ -18,6 +19,7 @@ import {
   text,
 } from './thrift-values.js';
 
+const CHECK_BACKOFF = { firstMs: 25, longestMs: 500 };
 const EXCLUSIVE = 3;
 const TABLE_LEVEL = 2;
 const ACQUIRED = 1;
@@ -92,8 +94,8 @@ export class TableLocks {
   private async wait(id: TableId, lockId: number): Promise<void> {
     const deadline = Date.now() + this.timeoutMs;
     const sightings: Sightings = new Map();
-    for (let pause = 25; ; pause = Math.min(pause * 2, 500)) {
-      await sleep(pause, undefined, { signal: this.context.signal });
+    for (let checks = 1; ; checks++) {
+      await sleep(backoffMs(CHECK_BACKOFF, checks), undefined, { signal: this.context.signal });
       const { result, refusal } = await this.client.call('check_lock', { 1: struct({ 1: int64(lockId) }) });
       if (refusal)
         throw commitConflict(displayName(id), `our place in the lock's queue was lost: ${refusal.message}`);

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { backoffMs } from '../../../backoff.js';
 import type { Shape } from '../../../batch/shape.js';
 import { type OpenedTable, TableMissing } from '../../../batch/sink.js';
 import { hasKind, TidebergError } from '../../../errors.js';
@@ -28,8 +29,7 @@ export interface TableContext {
   abandon(table: TrackedTable, job: CopyJob): void;
 }
 
-const FIRST_RETRY_MS = 2000;
-const LONGEST_RETRY_MS = 300_000;
+const RETRY_BACKOFF = { firstMs: 2000, longestMs: 300_000 };
 /** About a quarter of an hour. After that, a new copy costs less than the WAL that is kept to avoid it. */
 const TRIES_FOR_A_MISSING_MIRROR = 10;
 
@@ -218,7 +218,7 @@ export class TrackedTable implements Subscriber {
       return this.lakeChanged(error.message.replace(/\.$/, ''));
     }
     failures.set(this.id, count);
-    const retry = performance.now() + Math.min(LONGEST_RETRY_MS, FIRST_RETRY_MS * 2 ** (count - 1));
+    const retry = performance.now() + backoffMs(RETRY_BACKOFF, count);
     const waitsForLake = error instanceof TableMissing && count <= TRIES_FOR_A_MISSING_MIRROR;
     this.stop(error, retry, this.inStep && (this.isLog || waitsForLake) ? progress.position : undefined);
   }
