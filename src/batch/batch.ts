@@ -10,7 +10,7 @@ import type { TableSettings } from './table-settings.js';
  */
 export interface Spool {
   path: string;
-  layout: SpoolLayout;
+  kind: SpoolKind;
   /** The values on each line, in order. A column that the table's shape lacks is to be ignored. */
   columns: Column[];
   lines: number;
@@ -23,7 +23,18 @@ export interface Spool {
   unchanged: number[];
   /** The key when these changes were made, where the stream tells it. A log's shape may have another by now. */
   key?: number[];
+  /**
+   * The source cut a long run of inserts in two before this spool. Inserts do not depend on each other, so a sink may
+   * write the two halves at the same time.
+   */
+  startsSecondHalf?: boolean;
 }
+
+/**
+ * A source hands over a backlog in steps of about this many bytes, so that progress shows and survives a kill. A sink
+ * takes a commit of a good part of this size as a sign that more steps will follow.
+ */
+export const BACKLOG_STEP_BYTES = 96 * 1024 * 1024;
 
 /** The fields that come before the values on each line. */
 export const LEADING_FIELDS = {
@@ -35,14 +46,14 @@ export const LEADING_FIELDS = {
   events: ['op', 'seq', 'commit_lsn', 'xid', 'commit_time', 'ordinal', 'change_lsn'],
 } as const;
 
-export type SpoolLayout = keyof typeof LEADING_FIELDS;
+export type SpoolKind = keyof typeof LEADING_FIELDS;
 
 /**
  * - `I`: an inserted row.
  * - `U`: an updated row. Its key is as before, unless an `O` line has the same `seq`.
  * - `O`: the row before the `U` with the same `seq`. Always there when the shape has no key.
  * - `D`: a deleted row.
- * - `T`: a truncation, with every value NULL. Only in the `events` layout.
+ * - `T`: a truncation, with every value NULL. Only in the `events` kind of spool.
  *
  * `O` and `D` hold the replica identity, and NULL in the other columns.
  */
@@ -98,7 +109,7 @@ export interface TableBatch {
   reject?: (rejections: Rejection[]) => Promise<void>;
 }
 
-/** Outbox messages come in the `rows` layout, in these columns. */
+/** Outbox messages come in spools of `rows`, in these columns. */
 export const OUTBOX_SHAPE: Shape = {
   columns: [
     { id: 1, name: 'dedup_key', type: builtin('text'), notNull: true },

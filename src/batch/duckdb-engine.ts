@@ -1,11 +1,11 @@
-import { mkdir, readdir, rm } from 'node:fs/promises';
+import { mkdir, rm } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
 import { join, resolve } from 'node:path';
 import type * as DuckDb from '@duckdb/node-api';
 import type { DuckDBConnection, DuckDBInstance } from '@duckdb/node-api';
-import { codeOf, messageOf, TidebergError } from '../errors.js';
-import { type Claim, Slots } from './duckdb-slots.js';
+import { messageOf, TidebergError } from '../errors.js';
+import { type Claim, Permits } from './duckdb-permits.js';
 import type { Engine, RunOptions, Turn, Work } from './engine.js';
 
 export interface EngineOptions {
@@ -61,7 +61,7 @@ interface Started {
 }
 
 class DuckDbEngine implements Engine {
-  private readonly slots = new Slots();
+  private readonly permits = new Permits();
   private readonly closing = new AbortController();
   private readonly active = new Map<Promise<unknown>, AbortController>();
   private readonly spillDir: string;
@@ -74,7 +74,7 @@ class DuckDbEngine implements Engine {
   private relief = { factor: 1, until: 0 };
 
   constructor(
-    private readonly spillRoot: string,
+    spillRoot: string,
     private readonly budget: number,
     readonly threads: number,
   ) {
@@ -119,7 +119,7 @@ class DuckDbEngine implements Engine {
       return await this.admit(work, options);
     } catch (error) {
       if (!options.repeatable || !isOutOfMemory(error)) throw error;
-      return this.admit(work, options, this.slots.runningNow());
+      return this.admit(work, options, this.permits.runningNow());
     }
   }
 
@@ -128,7 +128,7 @@ class DuckDbEngine implements Engine {
     const demand = longestLine * COPIES_OF_A_LINE + columns * MEMORY_PER_COLUMN;
     const extra = Math.max(0, demand - ORDINARY_DEMAND);
     const claim = { background, oversized: extra > 0, crowdedOutBy };
-    await this.slots.acquire(claim, signal);
+    await this.permits.acquire(claim, signal);
     this.granted += extra;
     let started: Promise<Started> | undefined;
     let connected = false;
@@ -141,10 +141,10 @@ class DuckDbEngine implements Engine {
       const duck = await instance.connect();
       connected = true;
       const turn: Turn = {
-        aside: (waiting) => this.slots.lend(claim, waiting, signal),
-        fork: (side) => (this.slots.hasRoomFor({ ...claim }) ? this.admit(side, options) : undefined),
+        aside: (waiting) => this.permits.lend(claim, waiting, signal),
+        fork: (side) => (this.permits.hasRoomFor({ ...claim }) ? this.admit(side, options) : undefined),
         beforeSort: async (bytes) => {
-          if (bytes > this.budget * LARGE_SORT_SHARE) await this.slots.enlarge(claim, signal);
+          if (bytes > this.budget * LARGE_SORT_SHARE) await this.permits.enlarge(claim, signal);
         },
       };
       return await interruptibly(duck, () => work(duck, turn), signal);
@@ -155,12 +155,11 @@ class DuckDbEngine implements Engine {
       throw error;
     } finally {
       this.granted -= extra;
-      this.slots.release(claim);
+      this.permits.release(claim);
     }
   }
 
   private async start(): Promise<Started> {
-    await removeAbandonedSpills(this.spillRoot);
     // An import would first scan each of the package's files for exports, which doubles the time to load it.
     const { DuckDBInstance } = createRequire(import.meta.url)('@duckdb/node-api') as typeof DuckDb;
     const instance = await DuckDBInstance.create(':memory:', {
@@ -247,17 +246,5 @@ async function interruptibly<T>(
     signal.removeEventListener('abort', interrupt);
     clearInterval(timer);
     duck.closeSync();
-  }
-}
-
-/** Several processes may share a cache folder, and a killed one leaves its spill files behind. */
-async function removeAbandonedSpills(root: string): Promise<void> {
-  for (const name of await readdir(root).catch(() => [])) {
-    try {
-      process.kill(Number.parseInt(name, 10), 0);
-    } catch (error) {
-      if (codeOf(error) !== 'ESRCH') continue;
-      await rm(join(root, name), { recursive: true, force: true }).catch(() => undefined);
-    }
   }
 }

@@ -26,7 +26,7 @@ export interface Turn {
 export interface RunOptions {
   /** Interrupts the running statement. */
   signal?: AbortSignal;
-  /** Upkeep and copies, which never take a commit's slot. */
+  /** Upkeep and copies, which never take a commit's permit. */
   background?: boolean;
   /** The work may be started over, as it is if it runs out of memory, once other work has made way. */
   repeatable?: boolean;

@@ -3,7 +3,7 @@ import { isNearMiss } from '../typed-text.js';
 
 // How the entries of `exclude_columns` are read. The settings keep them as typed, since tables store their digest.
 
-interface TableName {
+interface QualifiedName {
   schema?: string;
   name: string;
 }
@@ -27,7 +27,7 @@ export function foldName(text: string): string {
 }
 
 /** The folded ways to put this table in front of a column. */
-export const prefixesOf = ({ schema, name }: TableName): string[] =>
+export const prefixesOf = ({ schema, name }: QualifiedName): string[] =>
   [name, ...(schema === undefined ? [] : [`${schema}.${name}`])].map((table) => `${foldName(table)}.`);
 
 export class ExclusionList {
@@ -46,7 +46,7 @@ export class ExclusionList {
   }
 
   /** Each name in the list, with those of the columns that it stands for. An exact name stands for no other. */
-  match(table: TableName, columns: string[]): (Exclusion & { columns: string[] })[] {
+  match(table: QualifiedName, columns: string[]): (Exclusion & { columns: string[] })[] {
     if (this.entries.length === 0) return [];
     const bySpelling = new Map<string, string[]>();
     const prefixes = ['', ...prefixesOf(table)];
@@ -62,7 +62,7 @@ export class ExclusionList {
     });
   }
 
-  columnsOf(table: TableName, columns: string[]): string[] {
+  columnsOf(table: QualifiedName, columns: string[]): string[] {
     return this.match(table, columns).flatMap((exclusion) => exclusion.columns);
   }
 }

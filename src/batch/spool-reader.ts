@@ -37,7 +37,7 @@ export function demandOf(spools: Spool[]): Required<Pick<RunOptions, 'longestLin
 
 /** A subquery of a spool's leading fields by name, its `textColumn`s and its `unchangedColumn`s. */
 export async function readSpool(spool: Spool): Promise<string> {
-  const leading: readonly string[] = LEADING_FIELDS[spool.layout];
+  const leading: readonly string[] = LEADING_FIELDS[spool.kind];
   const fields = [
     ...leading.map((name) => `${name}: '${name === 'op' ? 'VARCHAR' : 'BIGINT'}'`),
     ...spool.columns.map((column) => `r${column.id}: 'VARCHAR'`),

@@ -1,7 +1,7 @@
 import { appendFileSync, closeSync, constants, openSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { messageOf, TidebergError } from '../errors.js';
-import type { Operation, Spool, SpoolLayout } from './batch.js';
+import type { Operation, Spool, SpoolKind } from './batch.js';
 import { escapeInto, viewOf } from './copy-escapes.js';
 import type { Column } from './shape.js';
 
@@ -20,7 +20,7 @@ export class SpoolWriter {
   /** Reading a buffer's length is slow enough to show. */
   private capacity = FIRST_BUFFER_BYTES;
   private buffered = 0;
-  private flushed = 0;
+  private written = 0;
   private lineStart = 0;
   /** Counts only lines closed by `endLine`. */
   lines = 0;
@@ -30,7 +30,7 @@ export class SpoolWriter {
   constructor(readonly path: string) {}
 
   get bytes(): number {
-    return this.flushed + this.buffered;
+    return this.written + this.buffered;
   }
 
   /** Appends a chunk of `COPY … TO STDOUT` output, which may begin and end anywhere in a line. */
@@ -46,7 +46,7 @@ export class SpoolWriter {
       this.lineStart = start + lastBreak + 1;
     }
     if (chunk.length > LARGEST_BUFFER_BYTES) {
-      this.flush();
+      this.writeBuffer();
       this.appendToFile(chunk);
     } else {
       this.makeRoom(chunk.length);
@@ -94,14 +94,14 @@ export class SpoolWriter {
 
   /** `lines` is for text that came through `copyText`: the row count that COPY reported. */
   finish(
-    layout: SpoolLayout,
+    kind: SpoolKind,
     columns: Column[],
     content: { lines?: number; operations?: Operation[]; unchanged?: number[] } = {},
   ): Spool {
-    this.flush();
+    this.writeBuffer();
     return {
       path: this.path,
-      layout,
+      kind,
       columns,
       lines: content.lines ?? this.lines,
       bytes: this.bytes,
@@ -125,11 +125,11 @@ export class SpoolWriter {
   }
 
   private makeRoom(bytes: number): void {
-    if (this.buffered + bytes > this.capacity) this.flushOrGrow(bytes);
+    if (this.buffered + bytes > this.capacity) this.writeOrGrow(bytes);
   }
 
-  private flushOrGrow(bytes: number): void {
-    if (this.buffered + bytes > LARGEST_BUFFER_BYTES) this.flush();
+  private writeOrGrow(bytes: number): void {
+    if (this.buffered + bytes > LARGEST_BUFFER_BYTES) this.writeBuffer();
     const needed = this.buffered + bytes;
     if (needed <= this.buffer.length) return;
     const grown = Buffer.allocUnsafe(
@@ -141,7 +141,7 @@ export class SpoolWriter {
     this.capacity = grown.length;
   }
 
-  private flush(): void {
+  private writeBuffer(): void {
     this.appendToFile(this.buffer.subarray(0, this.buffered));
     this.buffered = 0;
   }
@@ -149,7 +149,7 @@ export class SpoolWriter {
   private appendToFile(content: Buffer): void {
     try {
       // Without O_CREAT, a file that was wiped from the cache fails loudly instead of losing its head.
-      const file = openSync(this.path, this.flushed === 0 ? 'w' : constants.O_WRONLY | constants.O_APPEND);
+      const file = openSync(this.path, this.written === 0 ? 'w' : constants.O_WRONLY | constants.O_APPEND);
       try {
         appendFileSync(file, content);
       } finally {
@@ -161,6 +161,6 @@ export class SpoolWriter {
         cause,
       });
     }
-    this.flushed += content.length;
+    this.written += content.length;
   }
 }

@@ -1,5 +1,4 @@
-import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
-import { spawnSync } from 'node:child_process';
+import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
@@ -32,7 +31,7 @@ test('any text stays text as a name and as a value', async () => {
   );
 });
 
-test('commits run while background work waits for a slot', async () => {
+test('commits run while background work waits for a permit', async () => {
   const { engine, rows } = setUp();
   let release = () => {};
   const held = new Promise<void>((resolve) => (release = resolve));
@@ -54,7 +53,7 @@ test('commits run while background work waits for a slot', async () => {
   expect(most).toBeLessThanOrEqual(2);
 });
 
-test('work forks only onto a free slot', async () => {
+test('work forks only onto a free permit', async () => {
   const { engine } = setUp();
   const forked = await engine.run(async (_, turn) =>
     turn.fork(async (_, inner) => ({ again: inner.fork(async () => {}) })),
@@ -62,7 +61,7 @@ test('work forks only onto a free slot', async () => {
   expect(forked).toEqual({ again: undefined });
 });
 
-test('work that waits for its fork leaves it a slot', async () => {
+test('work that waits for its fork leaves it a permit', async () => {
   const { engine } = setUp();
   let answer;
   const stalled = new Promise((resolve) => (answer = resolve));
@@ -72,7 +71,7 @@ test('work that waits for its fork leaves it a slot', async () => {
       { duck, turn },
       (side) => fromStore(side, stalled),
       async () => {
-        // It gets the slot that the fork lends, and keeps it until both have ended.
+        // It gets the permit that the fork lends, and keeps it until both have ended.
         other = engine.run(async () => {
           answer('read');
           await forking;
@@ -212,13 +211,4 @@ test('no extension is fetched or loaded on demand', async () => {
   const { rows } = setUp();
   const settings = "SELECT DISTINCT value FROM duckdb_settings() WHERE name LIKE 'auto%known_extensions'";
   expect(await rows(settings)).toEqual([{ value: 'false' }]);
-});
-
-test('the spill files of dead processes are removed, and those of live ones kept', async () => {
-  const dataDir = tempDir();
-  const dead = join(dataDir, 'spill', `${spawnSync(process.execPath, ['-v']).pid}-1`);
-  const live = join(dataDir, 'spill', `${process.ppid}-1`);
-  for (const folder of [dead, live]) mkdirSync(folder, { recursive: true });
-  await setUp(undefined, dataDir).rows('SELECT 1');
-  expect([existsSync(dead), existsSync(live)]).toEqual([false, true]);
 });

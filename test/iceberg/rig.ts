@@ -96,13 +96,13 @@ export class FedTable {
   }
 
   batch(changes: Change[], more: Partial<TableBatch> = {}): TableBatch {
-    const layout = this.source.settings.mode === 'mirror' ? 'changes' : 'events';
+    const kind = this.source.settings.mode === 'mirror' ? 'changes' : 'events';
     return {
       table: this.source,
       shape: this.shape,
       expected: this.position,
       checkpoint: { position: `0/${++this.batches}` },
-      spools: changes.length > 0 ? [this.rig.spools.changes(this.shape, changes, layout)] : [],
+      spools: changes.length > 0 ? [this.rig.spools.changes(this.shape, changes, kind)] : [],
       ...more,
     };
   }

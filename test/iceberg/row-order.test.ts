@@ -45,6 +45,7 @@ describe.each([1, 2])('with %i threads', (threads) => {
     const table = rig.table(wide);
     const line = (id) => ['I', id, odd.includes(id) ? 'infinity' : '2020-01-01', 'x'.repeat(600)];
     const spools = [0, ROWS / 2].map((first) => rig.spools.changes(wide, range(first, ROWS / 2).map(line)));
+    spools[1].startsSecondHalf = true;
     expect(await table.commit([], { spools })).toBe(odd.length);
     expect(await table.files()).toHaveLength(threads === 1 ? 2 : 1);
     expect((await table.rows('id')).flat()).toEqual(range(0, ROWS));

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { LEADING_FIELDS, type Operation, type Spool, type SpoolLayout } from '../../src/batch/batch.js';
+import { LEADING_FIELDS, type Operation, type Spool, type SpoolKind } from '../../src/batch/batch.js';
 import type { Column, PgType, Shape } from '../../src/batch/shape.js';
 
 /** A TOASTed value that an update left alone. */
@@ -52,25 +52,25 @@ export class Spools {
   }
 
   /** An `O` shares its `seq` with the line after it. Each event is its own transaction, at LSN 1000 + `seq`. */
-  changes(shape: Shape, changes: Change[], layout: SpoolLayout = 'changes'): Spool {
+  changes(shape: Shape, changes: Change[], kind: SpoolKind = 'changes'): Spool {
     const lines = changes.map(([op, ...cells]) => {
       const seq = op === 'O' ? this.seq + 1 : ++this.seq;
-      const event = layout === 'events' ? [1000 + seq, 700, 1_700_000_000_000_001, 1, 900 + seq] : [];
+      const event = kind === 'events' ? [1000 + seq, 700, 1_700_000_000_000_001, 1, 900 + seq] : [];
       return [op, seq, ...event, ...shape.columns.map((_, index) => cells[index] ?? null)];
     });
-    return this.write(layout, shape, lines, [...new Set(changes.map(([op]) => op))]);
+    return this.write(kind, shape, lines, [...new Set(changes.map(([op]) => op))]);
   }
 
-  private write(layout: SpoolLayout, { columns }: Shape, cells: Cell[][], operations: Operation[]): Spool {
+  private write(kind: SpoolKind, { columns }: Shape, cells: Cell[][], operations: Operation[]): Spool {
     const lines = cells.map((line) => `${line.map(spell).join('\t')}\n`);
     const text = lines.join('');
     const path = join(this.folder, randomUUID());
     writeFileSync(path, text);
-    const skipped = LEADING_FIELDS[layout].length;
+    const skipped = LEADING_FIELDS[kind].length;
     const unchanged = columns.filter((_, index) => cells.some((line) => line[skipped + index] === UNCHANGED));
     return {
       path,
-      layout,
+      kind,
       columns,
       lines: lines.length,
       bytes: Buffer.byteLength(text),

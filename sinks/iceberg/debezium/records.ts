@@ -93,10 +93,11 @@ function asRecords(rows: TextRows, record: Record<EnvelopeField, string>, from: 
   );
   return {
     sql: `(SELECT ${values.join(', ')} FROM ${from})`,
-    layout: 'rows',
+    kind: 'rows',
     columns,
     operations: ['I'],
     unchanged: [],
+    startsSecondHalf: rows.startsSecondHalf,
     lines: rows.lines,
     bytes: rows.bytes + rows.lines * addedBytes,
   };

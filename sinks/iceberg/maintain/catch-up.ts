@@ -1,6 +1,8 @@
+import { BACKLOG_STEP_BYTES } from '../../../src/batch/batch.js';
+
 const START_UP_MS = 60_000;
 /** A commit this large is taken for a step of a backlog, which others will follow. */
-const STEP_BYTES = 32 * 1024 * 1024;
+const SMALLEST_STEP_BYTES = BACKLOG_STEP_BYTES / 3;
 const STEPS_APART_MS = 30_000;
 /** A pipeline that never catches up needs its compactions all the more. */
 const LONGEST_MS = 5 * 60_000;
@@ -16,7 +18,7 @@ export class CatchUp {
   }
 
   noteCommit(bytes: number, now: number): void {
-    if (bytes < STEP_BYTES) return;
+    if (bytes < SMALLEST_STEP_BYTES) return;
     if (now - this.lastStepAt > STEPS_APART_MS) this.firstStepAt = now;
     this.lastStepAt = now;
     this.endsAt = Math.max(this.endsAt, Math.min(now + STEPS_APART_MS, this.firstStepAt + LONGEST_MS));

@@ -80,10 +80,10 @@ export async function translateOutbox(
   };
   if (!mirror) {
     const sql = `(SELECT ${selected.join(', ')} FROM ${lines})`;
-    return { ...common, rows: [{ ...size, sql, layout: 'rows', operations: ['I'] }] };
+    return { ...common, rows: [{ ...size, sql, kind: 'rows', operations: ['I'] }] };
   }
   const { sql, truncate } = await changesOf(duck, lines, selected, columns, key);
-  return { ...common, truncate, rows: [{ ...size, sql, layout: 'changes', operations: ['U', 'D'] }] };
+  return { ...common, truncate, rows: [{ ...size, sql, kind: 'changes', operations: ['U', 'D'] }] };
 }
 
 function rounded(column: OutboxColumn): OutboxColumn {

@@ -2,8 +2,11 @@ import type { Spool } from '../../../src/batch/batch.js';
 import { readSpool } from '../../../src/batch/spool-reader.js';
 
 /** Lines on their way into a table, with every value still text. */
-export interface TextRows extends Pick<Spool, 'layout' | 'columns' | 'operations' | 'unchanged' | 'key'> {
-  /** A parenthesised query with the columns that `readSpool` gives for this layout. */
+export interface TextRows extends Pick<
+  Spool,
+  'kind' | 'columns' | 'operations' | 'unchanged' | 'key' | 'startsSecondHalf'
+> {
+  /** A parenthesised query with the columns that `readSpool` gives for this kind of spool. */
   sql: string;
   /** Upper bounds, by which files are sized. */
   lines: number;

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import type { Client } from 'pg';
-import { OUTBOX_SHAPE, type Spool } from '../../batch/batch.js';
+import { BACKLOG_STEP_BYTES, OUTBOX_SHAPE, type Spool } from '../../batch/batch.js';
 import { SpoolWriter } from '../../batch/spool-writer.js';
 import { copyText } from '../../postgres/copy-text.js';
 import { legacyEncodingOf } from '../../postgres/encoding.js';
@@ -12,8 +12,6 @@ import { formatSnapshot, parseSnapshot } from './snapshot.js';
 
 /** A backlog is committed in steps of about this size, so that progress shows and survives a kill. */
 export const STEP_MESSAGES = 200_000;
-/** Of payloads as Postgres stores them, which may be compressed. */
-const STEP_BYTES = 96 * 1024 * 1024;
 const MOST_HELD_BACK = 1000;
 
 /** A moment up to which messages are to be delivered. */
@@ -84,8 +82,9 @@ export class StepReader {
          FROM ${deliveriesBetween(this.scope, from, snapshot)} m`,
       );
       const extent = rows[0]!;
-      if (extent.bytes <= STEP_BYTES || limit === 1 || target.position) return { snapshot, extent };
-      limit = Math.ceil(Math.min(limit, extent.messages) * Math.min(0.5, STEP_BYTES / extent.bytes));
+      // The bytes are those of the payloads as Postgres stores them, which may be compressed.
+      if (extent.bytes <= BACKLOG_STEP_BYTES || limit === 1 || target.position) return { snapshot, extent };
+      limit = Math.ceil(Math.min(limit, extent.messages) * Math.min(0.5, BACKLOG_STEP_BYTES / extent.bytes));
     }
   }
 

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Alarm } from '../../alarm.js';
 import { backoffMs } from '../../backoff.js';
+import { BACKLOG_STEP_BYTES } from '../../batch/batch.js';
 import type { SourceContext } from '../source.js';
 import { Copier } from './copy/copier.js';
 import { PgSnapshot } from './copy/pg-snapshot.js';
@@ -11,7 +12,6 @@ import type { WalSettings } from './settings.js';
 import type { Feed } from './transport/slot-reader.js';
 import type { Link } from './transport/control.js';
 import type { Backlog } from './decode/router.js';
-import { STEP_BYTES } from './decode/table-changes.js';
 import { LakeAudit } from './tables/lake-audit.js';
 import type { Survey } from './schema/catalog-poller.js';
 import type { TableSet } from './tables/table-set.js';
@@ -210,7 +210,7 @@ export class Replication {
     const { backlog, position } = link.router;
     if (this.flushWanted || (this.awaited !== undefined && position >= this.awaited)) return 0;
     if (!backlog) return Infinity;
-    if (backlog.bytes >= STEP_BYTES || backlog.changes >= (settings.batchSize ?? Infinity)) return 0;
+    if (backlog.bytes >= BACKLOG_STEP_BYTES || backlog.changes >= (settings.batchSize ?? Infinity)) return 0;
     return backlog.since + settings.flushIntervalMs - performance.now();
   }
 
@@ -227,7 +227,7 @@ export class Replication {
   private onProgress(): void {
     const { link } = this.parts;
     const { backlog } = link.router;
-    if (backlog && backlog.bytes >= STEP_BYTES) this.resumeReading ??= link.pause();
+    if (backlog && backlog.bytes >= BACKLOG_STEP_BYTES) this.resumeReading ??= link.pause();
     if (backlog !== this.noticedBacklog || this.msUntilFlush() <= 0) this.alarm.ring();
     this.noticedBacklog = backlog;
   }

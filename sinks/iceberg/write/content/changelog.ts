@@ -84,7 +84,7 @@ function withEventColumns(rows: TextRows, event: EventValues, values: string[], 
   return {
     ...rows,
     sql: `(SELECT ${[...leading, ...values].join(', ')} FROM ${from})`,
-    layout: 'rows',
+    kind: 'rows',
     columns: [...EVENT_COLUMNS, ...rows.columns],
     operations: ['I'],
     unchanged: [],

@@ -35,8 +35,7 @@ const ENCODINGS: Record<SourceTable['settings']['mode'], TableEncoding> = {
   append: {
     shape: unaltered,
     copied: unaltered,
-    changed: (rows) =>
-      rows.layout === 'rows' ? rows : { ...rows, sql: `(FROM ${rows.sql} WHERE op = 'I')` },
+    changed: (rows) => (rows.kind === 'rows' ? rows : { ...rows, sql: `(FROM ${rows.sql} WHERE op = 'I')` }),
   },
   changelog: {
     shape: changelogShape,

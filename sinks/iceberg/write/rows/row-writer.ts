@@ -12,8 +12,6 @@ import { withRescuedField, type SchemaDraft } from '../schema/schema-draft.js';
 import { planTable, type TablePlan } from '../schema/table-plan.js';
 import { fileRows, isFirstRescue, typedRows, type TypedRows } from './typed-rows.js';
 
-const LARGE_HALF = 8 * 1024 * 1024;
-
 export interface Target {
   base: TableMetadata;
   shape: Shape;
@@ -35,18 +33,19 @@ export class RowWriter {
     this.plan = this.planFor(draft);
   }
 
-  /** Writes every line as a row. Where a statement has one thread, two large spools get a core each. */
+  /** Writes every line as a row. Where a statement has one thread, the halves of a large batch get a core each. */
   async writeLines(parts: TextRows[]): Promise<void> {
     const write = (some: TextRows[], work: FileWork) =>
       this.write(typedRows(some, this.plan.bindings), some, work);
-    const large = parts.length === 2 && parts.every(({ bytes }) => bytes >= LARGE_HALF);
+    const middle = parts.findIndex((part) => part.startsSecondHalf);
     // Halves would double the files of every partition.
-    const halves = large && this.work.threads === 1 && defaultSpec(this.plan.metadata).fields.length === 0;
+    const halves =
+      middle > 0 && this.work.threads === 1 && defaultSpec(this.plan.metadata).fields.length === 0;
     if (!halves) return write(parts, this.work);
     await sideBySide(
       this.work,
-      (side) => write(parts.slice(1), side),
-      () => write(parts.slice(0, 1), this.work),
+      (side) => write(parts.slice(middle), side),
+      () => write(parts.slice(0, middle), this.work),
     );
   }
 

@@ -43,7 +43,7 @@ export function typedRows(parts: TextRows[], bindings: Binding[], kept: Binding[
   );
 
   const selects = parts.map((part, partIndex) => {
-    const columns = part.layout === 'rows' ? ["'I' AS op", '0 AS seq'] : ['op', 'seq'];
+    const columns = part.kind === 'rows' ? ["'I' AS op", '0 AS seq'] : ['op', 'seq'];
     bindings.forEach((binding, index) => {
       const { text, value, inexact = 'false' } = conversions[partIndex]![index]!;
       columns.push(`${value} AS ${fieldColumn(binding.field.id)}`);

@@ -2,15 +2,13 @@ import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
+import { BACKLOG_STEP_BYTES } from '../../../batch/batch.js';
 import type { TableSettings } from '../../../batch/table-settings.js';
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import type { Lsn } from '../lsn.js';
 import type { Omission } from '../transport/long-message.js';
 import { type ChangeKind, INSERT, type Relation, type Transaction } from './pgoutput.js';
 import { Segment } from './relation-spool.js';
-
-/** A backlog is committed in steps of this size, so that progress shows and survives a kill. */
-export const STEP_BYTES = 96 * 1024 * 1024;
 
 export interface OpenTransaction extends Transaction {
   /** Of the change at hand, from 1. */
@@ -26,8 +24,10 @@ export class TableChanges {
   count = 0;
   /** The partitions whose first change since the transport started is among these. */
   readonly partitions = new Set<number>();
-  readonly layout: 'changes' | 'events';
-  private bytesBeforeHalving = STEP_BYTES / 2;
+  readonly spoolKind: 'changes' | 'events';
+  /** The index in `segments` at which a long run of inserts was cut in two. */
+  secondHalfAt: number | undefined;
+  private bytesBeforeHalving = BACKLOG_STEP_BYTES / 2;
   private current: Segment | undefined;
   private currentRelation: Relation | undefined;
 
@@ -36,7 +36,7 @@ export class TableChanges {
     private readonly spoolDir: string,
     private readonly encoding: LegacyEncoding | undefined,
   ) {
-    this.layout = settings.mode === 'mirror' ? 'changes' : 'events';
+    this.spoolKind = settings.mode === 'mirror' ? 'changes' : 'events';
   }
 
   get isEmpty(): boolean {
@@ -78,6 +78,7 @@ export class TableChanges {
   remove(): void {
     for (const segment of this.segments) rmSync(segment.writer.path, { force: true });
     this.segments = [];
+    this.secondHalfAt = undefined;
     this.current = this.currentRelation = undefined;
   }
 
@@ -85,11 +86,13 @@ export class TableChanges {
   private halve(): void {
     this.bytesBeforeHalving = Infinity;
     const { operations } = this.current!;
-    if (operations.size === 1 && operations.has('I')) this.currentRelation = undefined;
+    if (operations.size > 1 || !operations.has('I')) return;
+    this.secondHalfAt = this.segments.length;
+    this.currentRelation = undefined;
   }
 
   private eventFields(transaction: OpenTransaction): string {
-    if (this.layout === 'changes') return '';
+    if (this.spoolKind === 'changes') return '';
     const { commitLsn, xid, commitTime, ordinal } = transaction;
     return `\t${commitLsn}\t${xid}\t${commitTime}\t${ordinal}\t${transaction.changeLsn()}`;
   }

@@ -61,8 +61,9 @@ export function finishSpools(
     });
     const unchanged = [...segment.unchanged].map((index) => ids[index]!).filter((id) => columns.has(id));
     const content = { operations: [...segment.operations], unchanged };
-    const spool = segment.writer.finish(changes.layout, spoolColumns, content);
-    spools.push({ ...spool, key: keyThen(relation, ids, newest) });
+    const spool = segment.writer.finish(changes.spoolKind, spoolColumns, content);
+    const startsSecondHalf = spools.length === changes.secondHalfAt;
+    spools.push({ ...spool, key: keyThen(relation, ids, newest), startsSecondHalf });
   }
   return { shape: { columns: [...columns.values()], key: shape.key }, spools };
 }

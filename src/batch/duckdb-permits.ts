@@ -9,11 +9,11 @@ export interface Claim {
 // Each running statement holds one of libuv's four threads, and file I/O needs the last.
 const TOTAL = 3;
 const PER_LANE = 2;
-/** A short wait keeps its slot, or all waiting work would begin at once and hold memory. */
+/** A short wait keeps its permit, or all waiting work would begin at once and hold memory. */
 const PATIENCE_MS = 250;
 
-/** Admits work in two lanes. Neither can fill every slot, so background work never keeps a commit from one. */
-export class Slots {
+/** Admits work in two lanes. Neither can fill every permit, so background work never keeps a commit from one. */
+export class Permits {
   private readonly running = new Set<Claim>();
   private readonly waiting = new Map<Claim, () => void>();
 
@@ -39,14 +39,14 @@ export class Slots {
     this.admit();
   }
 
-  /** Makes running work oversized. It keeps its slot while it waits, or more work would begin and hold memory. */
+  /** Makes running work oversized. It keeps its permit while it waits, or more work would begin and hold memory. */
   async enlarge(claim: Claim, signal?: AbortSignal): Promise<void> {
     if (claim.oversized) return;
     claim.oversized = true;
     await this.acquire(claim, signal);
   }
 
-  /** Gives up the claim's slot while a wait drags on, and then queues for another. */
+  /** Gives up the claim's permit while a wait drags on, and then queues for another. */
   async lend<T>(claim: Claim, waiting: Promise<T>, signal?: AbortSignal): Promise<T> {
     const timer = setTimeout(() => this.release(claim), PATIENCE_MS);
     try {
