@@ -45,7 +45,9 @@ test.each([
 
   proxy.inject(requests, NO_SUCH_TABLE, Infinity);
   await change(db, 2);
-  await relay.waitForOutput(/does not show \w+\.log, and it cannot be created/);
+  // By then the pipeline has opened its tables again, and has tried to create them.
+  const failures = () => relay.logs().filter(({ pipeline, msg }) => pipeline === 'p' && /not found/.test(String(msg)));
+  await relay.waitFor(() => failures().length >= 4);
   await change(db, 3);
   await relay.stop();
   const outputs = [relay.output, await deliver(db, 1)];

@@ -15,14 +15,18 @@ async function startPair() {
   const namespace = uniqueNamespace();
   const config = { catalog_type: 'rest', catalog_uri: rest.uri, warehouse: rest.warehouse, namespace };
   const { cluster: primary, db, at, either } = await createSite(config, { version: '18' });
-  const settings = { hot_standby_feedback: 'on' };
+  const settings = { hot_standby_feedback: 'on', sync_replication_slots: 'on' };
   const standby = await startStandby(primary, { version: '18', settings });
   const [address, promoted, standbyAdmin] = [either(primary, standby), at(standby), new Login(standby.url)];
   await change(db, 1);
   await deliver(address);
   await waitFor(async () => {
-    await db.admin.query('SELECT pg_log_standby_snapshot(), pg_current_xact_id()');
-    await standbyAdmin.query('SELECT pg_sync_replication_slots()');
+    // The standby keeps the slot only once the primary's has passed such a record.
+    await db.admin.query('SELECT pg_log_standby_snapshot()');
+    await db.query('UPDATE state SET id = id');
+    await deliver(address);
+    // Wakes the worker that synchronizes slots.
+    await standbyAdmin.query('SELECT pg_reload_conf()');
     return promoted.value('SELECT synced AND NOT temporary FROM pg_replication_slots');
   });
   const table = (name: string) => ({

@@ -85,6 +85,8 @@ export async function startStandby(primary: Cluster, options: ClusterOptions = {
   const settings = { ...following, ...options.settings };
   const standby = await startCluster({ ...options, copyOf: primary.dataDir, settings });
   rmSync(signal);
+  // A base backup would have left the primary's slots out.
+  await new Login(standby.url).query('SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots');
   await primary.start();
   return standby;
 }
