@@ -191,11 +191,14 @@ describe("what happens behind the relay's back", () => {
     expect(await archive.rows()).toEqual([[3, 'c']]);
   });
 
-  it('includes a dropped table, also during a copy', async () => {
+  it('includes a table that was replaced during a copy, but not one that is merely missing', async () => {
     const table = await filled();
     const copy = await table.stage([[5, 'e']]);
     await drop(table);
-    await expect(table.commit([['I', 3, 'c']])).rejects.toMatchObject(needsCopy('dropped'));
+    await expect(table.commit([['I', 3, 'c']])).rejects.toMatchObject({
+      kind: 'table',
+      message: expect.stringContaining('the catalog does not show'),
+    });
     await table.stage([[6, 'f']]);
     await expect(table.commit([], { copy })).rejects.toMatchObject(needsCopy('replaced during the copy'));
     await table.copy([[7, 'g']]);

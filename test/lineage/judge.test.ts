@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { judge, type Remembered } from '../../src/sources/lineage/judge.js';
 import type { Origin } from '../../src/sources/lineage/origin.js';
+import { fuzzOptions } from '../fuzz/settings.js';
 
 interface Server {
   origin: Required<Origin>;
@@ -143,10 +144,7 @@ test('production always goes on by itself, and no other server ever writes', () 
       world.others = world.others.filter((each) => !isTwin(each));
     }
   });
-  fc.assert(property, {
-    seed: Number(process.env.FUZZ_SEED ?? 1),
-    numRuns: Number(process.env.FUZZ_RUNS ?? 2000),
-  });
+  fc.assert(property, fuzzOptions(2000));
 });
 
 test('consent serves once, so two databases cannot keep taking the lake from each other', () => {
