@@ -5,8 +5,8 @@ import pg, { type Client, type QueryResult } from 'pg';
 import { lockKey } from '../control/lease.js';
 import type { Database, Queryable } from '../postgres/database.js';
 import { formatLsn, type Lsn, parseLsn } from '../sources/wal/lsn.js';
+import { passBytesUnchecked, pgoutputOptions } from '../sources/wal/transport/pgoutput-options.js';
 import { isParked, parkingPlace } from '../sources/wal/transport/slot.js';
-import { passBytesUnchecked, pgoutputOptions } from '../sources/wal/transport/control.js';
 
 /** Decoding more than this would hold up the exit, and a server that is about to be upgraded is quiet. */
 const MOST_DECODED_BYTES = 32 * 1024 * 1024;

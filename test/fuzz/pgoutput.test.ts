@@ -128,22 +128,21 @@ function deliver(
   { way, sizes, limit, excluded }: { way: string; sizes: number[]; limit: number; excluded: string },
 ) {
   const changes = new TableChanges({ mode: 'mirror', wire_format: 'native' }, spoolDir, undefined);
-  const subscriber = {
-    flowing: true,
+  const consumer = {
+    isStreaming: true,
     changesFor: () => changes,
     excludes: (name: string) => name === excluded,
   };
-  const router = new Router(0n, new Map([[7, [subscriber]]]));
-  router.maxRowBytes = limit;
+  const router = new Router(0n, new Map([[7, [consumer]]]), limit);
   const lsns: bigint[] = [];
   const push = WAYS[way]!.open(router, (lsn) => lsns.push(lsn));
   try {
     for (const chunk of reads(wire, sizes)) push(chunk);
-    const text = changes.segments.map(({ writer }) =>
+    const text = changes.spools.map(({ writer }) =>
       readFileSync(writer.finish('changes', []).path, 'latin1'),
     );
     const lines = text.join('').split('\n').slice(0, -1);
-    const omitted = changes.segments.flatMap((segment) => [...segment.omitted.keys()]);
+    const omitted = changes.spools.flatMap((segment) => [...segment.omitted.keys()]);
     return {
       lines: lines.map((line) => line.split('\t').toSpliced(1, 1)),
       omitted,

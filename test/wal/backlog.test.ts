@@ -51,11 +51,11 @@ async function writeLongBacklog(mirror: Mirror, statement: (segment: number) => 
 
 const LONG_LOG = { wal_init_zero: 'off', max_wal_size: '8GB' };
 
-/** For each stretch that was read, whether that was from a copy of the slot. */
+/** For each range that was read, whether that was from a copy of the slot. */
 const stretchesIn = (log: string) =>
   [...new Set(log.match(/peek_binary_changes\('\w+', '[^']+/g))].map((call) => call.includes('ahead'));
 
-test('a long backlog is read in one pass of stretches', async () => {
+test('a long backlog is read in one pass of ranges', async () => {
   const { mirror, cluster } = await stoppedLog(LONG_LOG);
   // Just enough rows in each 16 MB for the backlog not to count as sparse.
   await writeLongBacklog(
@@ -142,11 +142,11 @@ test('the copy of the slot is gone while its rows still wait to be read', async 
   expect((await mirror.metadata('log')).snapshots!.at(-1)!.summary!['total-records']).toBe('1401');
 });
 
-test('the copy of the slot is gone after a stretch without rows', async () => {
+test('the copy of the slot is gone after a range without rows', async () => {
   const { mirror } = await stoppedLog();
   await mirror.run(FILLER, 'CREATE TYPE flushed AS ()');
   const end = parseLsn(await mirror.db.value('SELECT pg_current_wal_flush_lsn()::text'));
-  const stretch = { slot: (await mirror.slot()).slot_name, publications: ['any'], start: end - 1000n, end };
-  await peek(await mirror.db.connect(), stretch, () => {});
+  const range = { slot: (await mirror.slot()).slot_name, publications: ['any'], start: end - 1000n, end };
+  await peek(await mirror.db.connect(), range, () => {});
   expect(await mirror.db.value(TEMPORARY_SLOTS)).toBe(0);
 });

@@ -3,7 +3,7 @@ import { copyText } from '../../src/postgres/copy-text.js';
 import type { SourceContext } from '../../src/sources/source.js';
 import { formatLsn } from '../../src/sources/wal/lsn.js';
 import { findTransactions } from '../../src/sources/wal/decode/find-transactions.js';
-import type { TransactionMark } from '../../src/sources/wal/tables/checkpoint-state.js';
+import type { TransactionFingerprint } from '../../src/sources/wal/decode/fingerprint.js';
 import { Rig } from '../outbox/rig.js';
 import { runCli } from '../support/cli.js';
 import { saveTables } from '../support/pipelines.js';
@@ -128,7 +128,7 @@ test('a transaction is found in the slot behind such a byte and a long row', asy
     [db.name],
   );
   const begin: Buffer = rows[0].data;
-  const wanted = { commitLsn: formatLsn(begin.readBigUInt64BE(1)) } as TransactionMark;
+  const wanted = { commitLsn: formatLsn(begin.readBigUInt64BE(1)) } as TransactionFingerprint;
   const context = { database: { session: (work) => work(client) } } as SourceContext;
   const found = await findTransactions([wanted], { slot: db.name, publications: ['pub'] }, context);
   expect(found).toMatchObject([{ ...wanted, xid: begin.readUInt32BE(17) }]);

@@ -25,7 +25,7 @@ function route(spoolDir: string, messages: Buffer[]) {
   const changes = new TableChanges({ mode: 'mirror', wire_format: 'native' }, spoolDir, undefined);
   const router = new Router(
     0n,
-    new Map([[7, [{ flowing: true, excludes: () => false, changesFor: () => changes }]]]),
+    new Map([[7, [{ isStreaming: true, excludes: () => false, changesFor: () => changes }]]]),
   );
   for (const bytes of messages) router.message(bytes, 0, bytes.length);
   return changes;
@@ -37,7 +37,7 @@ test('any text is spooled so that Postgres reads it back the same', async () => 
   });
   const rows = fc.sample(fc.tuple(fc.option(text), text), { numRuns: 500, seed: 1 });
   rows.push(['\\\n'.repeat(200_000), '']);
-  const spool = route(tempDir(), [BEGIN, RELATION, ...rows.map(insert)]).segments[0].writer.finish(
+  const spool = route(tempDir(), [BEGIN, RELATION, ...rows.map(insert)]).spools[0].writer.finish(
     'changes',
     [],
   );

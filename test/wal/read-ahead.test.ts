@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { planStretches, readAhead, ReadAheadFailed } from '../../src/sources/wal/transport/read-ahead.js';
+import { planPeekRanges, readAhead, ReadAheadFailed } from '../../src/sources/wal/transport/read-ahead.js';
 import { PeekRows } from '../../src/sources/wal/transport/peek-rows.js';
 import { formatLsn, parseLsn } from '../../src/sources/wal/lsn.js';
 import { Connections } from '../../src/postgres/connections.js';
@@ -11,8 +11,8 @@ import { waitFor } from '../support/wait-for.js';
 
 const IDS = [1, 2, 3, 4, 5];
 
-/** A slot with five stretches of one row each. `events` has each row as it is taken, and each end. */
-async function fiveStretches() {
+/** A slot with five ranges of one row each. `events` has each row as it is taken, and each end. */
+async function fiveRanges() {
   const db = await createDatabase();
   const slot = db.name;
   await db.query('CREATE TABLE log (v text); CREATE PUBLICATION log FOR TABLE log');
@@ -51,8 +51,8 @@ async function fiveStretches() {
 
 const upTo = (last) => IDS.slice(0, last).flatMap((id) => [`row ${id}`, `end ${id}`]);
 
-test('stretches arrive in order while the slot follows them, though the first is slow', async () => {
-  const { ends, events, consumer, read, moveSlot } = await fiveStretches();
+test('ranges arrive in order while the slot follows them, though the first is slow', async () => {
+  const { ends, events, consumer, read, moveSlot } = await fiveRanges();
   await read({
     consumer: () => {
       const take = consumer();
@@ -63,14 +63,14 @@ test('stretches arrive in order while the slot follows them, though the first is
   expect(events).toEqual(upTo(5));
 });
 
-test('the reading ends with the stretch at hand when it may not go on', async () => {
-  const { ends, events, read } = await fiveStretches();
+test('the reading ends with the range at hand when it may not go on', async () => {
+  const { ends, events, read } = await fiveRanges();
   await read({ mayReadFrom: async (start) => start < ends[2] });
   expect(events).toEqual(upTo(3));
 });
 
-test('a slot that was moved past a stretch ends the reading before it', async () => {
-  const { ends, events, read, moveSlot } = await fiveStretches();
+test('a slot that was moved past a range ends the reading before it', async () => {
+  const { ends, events, read, moveSlot } = await fiveRanges();
   const mayReadFrom = async (start) => {
     if (start !== ends[1]) return true;
     await waitFor(() => events.includes('end 2'));
@@ -80,8 +80,8 @@ test('a slot that was moved past a stretch ends the reading before it', async ()
   expect(events).toEqual(upTo(2));
 });
 
-test('a stretch that fails after its first row is not left to be read in another way', async () => {
-  const { events, consumer, read } = await fiveStretches();
+test('a range that fails after its first row is not left to be read in another way', async () => {
+  const { events, consumer, read } = await fiveRanges();
   const failing = () => {
     const take = consumer();
     return (chunk) => {
@@ -94,11 +94,11 @@ test('a stretch that fails after its first row is not left to be read in another
   expect(events).toEqual([...upTo(1), 'row 2']);
 });
 
-test('stretches cover a backlog, and none is longer than a window', () => {
+test('ranges cover a backlog, and none is longer than a window', () => {
   const sizes = fc.bigInt({ min: 1000n, max: 100_000n });
   fc.assert(
     fc.property(sizes, sizes, sizes, (start, bytes, window) => {
-      const ends = planStretches(start, start + bytes, window);
+      const ends = planPeekRanges(start, start + bytes, window);
       const lengths = ends.map((end, index) => end - (ends[index - 1] ?? start));
       expect(ends.at(-1)).toBe(start + bytes);
       expect(lengths.filter((length) => length <= 0n || length > window)).toEqual([]);

@@ -2,49 +2,50 @@ import { isDeepStrictEqual } from 'node:util';
 import type { TableBatch } from '../../batch/batch.js';
 import type { SourceContext } from '../source.js';
 import type { CopyJob } from './copy/job.js';
-import type { CopyLedger } from './copy/saved-copies.js';
-import { formatLsn, type Lsn, parseLsn } from './lsn.js';
-import type { Progress } from './tables/offset-row.js';
-import { shapeOf } from './schema/definition.js';
+import type { SavedCopies } from './copy/saved-copies.js';
+import { fingerprintOf } from './decode/fingerprint.js';
+import { findLongRow, rowTooLong } from './decode/long-rows.js';
 import type { Transaction } from './decode/pgoutput.js';
 import type { TableChanges } from './decode/table-changes.js';
-import type { Phase } from './tables/phase.js';
-import { findLongRow, rowTooLong } from './decode/long-rows.js';
+import { formatLsn, type Lsn, parseLsn } from './lsn.js';
+import { shapeOf } from './schema/definition.js';
 import { finishSpools } from './schema/spool-columns.js';
 import {
   contentDigest,
   encodeState,
   lastTransactionIn,
-  markOfTransaction,
   settingsDigest,
-  type TableState,
+  type CheckpointState,
 } from './tables/checkpoint-state.js';
-import type { TrackedTable } from './tables/tracked-table.js';
+import type { OffsetRow } from './tables/offset-row.js';
+import type { TableState, TrackedTable } from './tables/tracked-table.js';
 
 export interface FlushContext {
   context: SourceContext;
-  progress: Progress;
-  ledger: CopyLedger;
-  failures: Map<string, number>;
+  offsetRow: OffsetRow;
+  savedCopies: SavedCopies;
   maxRowBytes: number;
 }
 
-const RESCUE_NOTE =
+const RESCUE_WARNING =
   'Some values do not fit their columns, which got the nearest. The exact ones are in _rescued.';
 
-interface Sealed {
+interface SealedTable {
   table: TrackedTable;
-  phase: Phase;
+  tableState: TableState;
   changes: TableChanges;
   lastTransaction?: Transaction;
   job?: CopyJob;
 }
 
-type Prepared = Sealed & { batch: TableBatch; state: TableState };
+type PreparedTable = SealedTable & { batch: TableBatch; state: CheckpointState };
 
-/** Every table's changes up to one position between transactions, on their way into the lake. */
+/**
+ * One flush: every table's changes up to one position between transactions, on their way to the sink. The
+ * constructor seals the spools, and `commit` hands them over.
+ */
 export class Flush {
-  private readonly sealed: Sealed[];
+  private readonly sealed: SealedTable[];
 
   constructor(
     readonly position: Lsn,
@@ -52,27 +53,27 @@ export class Flush {
     private readonly shared: FlushContext,
   ) {
     this.sealed = tables.flatMap((table) => {
-      const { phase } = table;
-      const job = phase.name === 'copying' ? phase.job : undefined;
-      const due = job ? job.readyAt !== undefined && position >= job.readyAt : table.flowing;
+      const { state: tableState } = table;
+      const job = tableState.name === 'copying' ? tableState.job : undefined;
+      const due = job ? job.readyAt !== undefined && position >= job.readyAt : table.isStreaming;
       const { lastTransaction } = table;
-      return due ? [{ table, phase, job, lastTransaction, changes: table.takeChanges() }] : [];
+      return due ? [{ table, tableState, job, lastTransaction, changes: table.takeChanges() }] : [];
     });
   }
 
-  /** The tables must have been refreshed since the seal. */
+  /** The catalogs must have been polled since the seal. A table that has changed state meanwhile is left out. */
   async commit(): Promise<void> {
-    const { context, progress, ledger } = this.shared;
+    const { context, offsetRow, savedCopies } = this.shared;
     try {
-      const current = this.sealed.filter(({ table, phase }) => table.phase === phase);
+      const current = this.sealed.filter(({ table, tableState }) => table.state === tableState);
       const prepared = current.flatMap((sealed) => this.prepare(sealed) ?? []);
       if (prepared.length > 0) {
         for (const { table, job } of prepared) {
           if (!job) continue;
           job.plan.offered = true;
-          await ledger.savePlan(table.id, job);
+          await savedCopies.savePlan(table.id, job);
         }
-        await progress.offer(
+        await offsetRow.recordOffer(
           this.position,
           prepared.map(({ table: { source, oid } }) => ({ schema: source.schema, name: source.name, oid })),
         );
@@ -80,57 +81,60 @@ export class Flush {
         const outcomes = await context.sink.commit(prepared.map(({ batch }) => batch));
         const seconds = (performance.now() - started) / 1000;
         for (const [index, outcome] of outcomes.entries()) {
-          if (outcome.committed) await this.settle(prepared[index]!, outcome.rescuedValues, seconds);
+          if (outcome.committed) await this.recordCommit(prepared[index]!, outcome.rescuedValues, seconds);
           else prepared[index]!.table.fail(outcome.error);
         }
       }
-      for (const { table } of current) this.retireIfGone(table);
+      for (const { table } of current) table.dropIfDrained(this.position);
     } finally {
       for (const { changes } of this.sealed) changes.remove();
     }
   }
 
-  private prepare(sealed: Sealed): Prepared | undefined {
+  /** Returns nothing if the table has nothing to commit, or if its changes turn out to be unusable. */
+  private prepare(sealed: SealedTable): PreparedTable | undefined {
     const { table, changes, job, lastTransaction } = sealed;
-    const { checkpoint, state: committed } = table.lake!;
+    const { checkpoint, checkpointState: committed } = table.lake!;
     const { settings } = table.source;
-    const layout = table.layout!;
-    const earlier = table.earlier.filter(({ until }) => parseLsn(until) > this.position);
+    const definition = table.definition!;
+    const earlier = table.earlierDefinitions.filter(({ until }) => parseLsn(until) > this.position);
     if (!job) {
-      // A table that is ahead of the stream must not have its position moved back.
+      // After a restart, a table may be ahead of the stream, and its position must not move back.
       if (this.position <= table.inLakeBefore) return undefined;
-      const sameSchema =
-        committed!.layout === layout || isDeepStrictEqual(shapeOf(committed!.layout), shapeOf(layout));
+      const sameShape =
+        committed!.layout === definition ||
+        isDeepStrictEqual(shapeOf(committed!.layout), shapeOf(definition));
       const sameSettings = committed!.settingsDigest === settingsDigest(settings);
-      if (changes.isEmpty && sameSchema && sameSettings && !table.carried) {
-        table.earlier = earlier;
+      if (changes.isEmpty && sameShape && sameSettings && !table.carried) {
+        table.redefine(definition, earlier);
         return undefined;
       }
     }
 
     const finished = finishSpools(
       changes,
-      [...table.earlier.map((entry) => entry.layout), layout],
+      [...table.earlierDefinitions.map((entry) => entry.layout), definition],
       settings.mode,
     );
     if (typeof finished === 'string') return void table.fallOutOfStep(finished);
-    // Under two snapshots, the row that a moved key leaves behind may be another one than it was.
-    if (job?.plan.resumed && changes.segments.some((segment) => segment.movedUnchanged)) {
-      return void table.copy('a key changed while its copy was interrupted');
+    // An update that changed a key takes its unchanged TOAST values from the old row. A resumed copy was read
+    // under two snapshots, so the row that it holds under the old key may be a different one.
+    if (job?.plan.resumed && changes.spools.some((spool) => spool.movedUnchanged)) {
+      return void table.waitForCopy('a key changed while its copy was interrupted');
     }
     const { maxRowBytes } = this.shared;
-    const longRow = findLongRow(changes.segments, finished, maxRowBytes);
+    const longRow = findLongRow(changes.spools, finished, maxRowBytes);
     if (longRow !== undefined) return void table.fail(rowTooLong(table.id, longRow, maxRowBytes));
 
-    const state: TableState = {
+    const state: CheckpointState = {
       version: 1,
-      generation: this.shared.progress.generation,
+      generation: this.shared.offsetRow.generation,
       addressId: this.shared.context.addressId,
-      ...this.shared.progress.lineage.stamp(),
-      lastTransaction: lastTransaction ? markOfTransaction(lastTransaction) : lastTransactionIn(table.lake!),
+      ...this.shared.offsetRow.lineage.stamp(),
+      lastTransaction: lastTransaction ? fingerprintOf(lastTransaction) : lastTransactionIn(table.lake!),
       contentDigest: contentDigest(settings),
       settingsDigest: settingsDigest(settings),
-      layout,
+      layout: definition,
       earlier,
       resyncs: table.resyncs,
     };
@@ -140,20 +144,17 @@ export class Flush {
       spools: finished.spools,
       expected: checkpoint?.position,
       checkpoint: { position: formatLsn(this.position), state: encodeState(state) },
-      copy: job && { shape: table.forSink(shapeOf(job.plan.layout)), pieces: job.staged },
+      copy: job && { shape: table.forSink(shapeOf(job.definition)), pieces: job.staged },
       truncate: changes.truncated,
     };
     return { ...sealed, batch, state };
   }
 
-  private async settle(prepared: Prepared, rescuedValues: number, seconds: number): Promise<void> {
+  private async recordCommit(prepared: PreparedTable, rescuedValues: number, seconds: number): Promise<void> {
     const { table, changes, job, batch, state } = prepared;
-    const { context, ledger, failures } = this.shared;
-    table.lake = { ...table.lake!, damage: undefined, checkpoint: batch.checkpoint, state };
-    table.earlier = state.earlier;
-    table.stream();
-    failures.delete(table.id);
-    if (rescuedValues > 0 && !table.notes.includes(RESCUE_NOTE)) table.notes.push(RESCUE_NOTE);
+    const { context, savedCopies } = this.shared;
+    table.committed(batch.checkpoint, state);
+    if (rescuedValues > 0) table.setWarnings([...new Set([...table.warnings, RESCUE_WARNING])]);
 
     const rows = changes.count + (job?.total('rows') ?? 0);
     const bytes = batch.spools.reduce((sum, spool) => sum + spool.bytes, job?.total('bytes') ?? 0);
@@ -161,13 +162,6 @@ export class Flush {
     const fields = { table: table.id, rows, position: batch.checkpoint.position };
     if (!job) return context.log.debug(fields, 'Committed');
     context.log.info(fields, 'Copied');
-    await ledger.forget(table.id, job);
-  }
-
-  private retireIfGone(table: TrackedTable): void {
-    if (table.goneAt === undefined || this.position < table.goneAt) return;
-    table.gap = 'the table was replaced';
-    table.enter({ name: 'dropped' });
-    this.shared.context.log.warn({ table: table.id }, 'The source table is gone; its Iceberg table is kept');
+    await savedCopies.forget(table.id, job);
   }
 }

@@ -2,22 +2,22 @@ import type { SourceTable } from '../../batch/batch.js';
 import type { Shape } from '../../batch/shape.js';
 import { TidebergError } from '../../errors.js';
 import type { Database } from '../../postgres/database.js';
-import { readServer } from './server.js';
-import type { WalSettings } from './settings.js';
-import { describe } from './schema/describe.js';
 import { shapeOf } from './schema/definition.js';
+import { describe } from './schema/describe.js';
 import { describeRequest, missingTable, Planner, UNREAD_ROW_FILTER } from './schema/plan.js';
 import { RowFilters } from './schema/row-filters.js';
 import { selectTables } from './schema/selection.js';
+import { readServer } from './server.js';
+import type { WalSettings } from './settings.js';
 
 export interface InspectedTable {
   table: SourceTable;
   exists: boolean;
-  /** Why the table cannot be replicated. Without one, `shape` and `from` are there. */
+  /** Why the table cannot be replicated. If this is absent, `shape` and `from` are present. */
   problem?: TidebergError;
   warnings: string[];
   shape?: Shape;
-  /** The table as it follows FROM. */
+  /** The table as it is written after FROM. */
   from?: string;
   rowFilter?: string;
 }
@@ -27,7 +27,7 @@ const locked = (id: string) =>
     remedy: 'Try again when the statement that holds the lock has ended.',
   });
 
-/** What a pipeline would make of its tables now. Changes nothing. */
+/** Tells how a pipeline would replicate its tables now, without changing anything. The commands use this. */
 export async function inspectTables(
   database: Pick<Database, 'query' | 'transaction'>,
   settings: WalSettings,
@@ -45,6 +45,6 @@ export async function inspectTables(
     if (plan instanceof TidebergError) return { table, exists, problem: plan, warnings: [] };
     const { warnings, from, rowFilter } = plan;
     if (rowFilter === UNREAD_ROW_FILTER) return { table, exists, problem: locked(table.id), warnings };
-    return { table, exists, warnings, shape: shapeOf(plan.layout), from, rowFilter };
+    return { table, exists, warnings, shape: shapeOf(plan.definition), from, rowFilter };
   });
 }

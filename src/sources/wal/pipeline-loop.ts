@@ -1,251 +1,207 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+// The loop of a table pipeline: read, commit, confirm.
+//
+// Two things run beside it. The slot reader spools changes (transport/, decode/), and the copier stages copies
+// (copy/). Neither shows anything in the lake or confirms a new position: only this loop does.
+
 import { Alarm } from '../../alarm.js';
-import { backoffMs } from '../../backoff.js';
-import { BACKLOG_STEP_BYTES } from '../../batch/batch.js';
 import type { SourceContext } from '../source.js';
 import { Copier } from './copy/copier.js';
-import { PgSnapshot } from './copy/pg-snapshot.js';
-import { Crowd } from './poll-schedule.js';
-import { Flush, type FlushContext } from './flush.js';
-import { earlier, later, type Lsn } from './lsn.js';
+import { waitUntilVisible } from './copy/pg-snapshot.js';
+import type { SavedCopies } from './copy/saved-copies.js';
+import type { Router } from './decode/router.js';
+import { FlushSchedule } from './flush-schedule.js';
+import { Flush } from './flush.js';
+import type { Lsn } from './lsn.js';
+import { PollSchedule } from './poll-schedule.js';
+import type { CatalogPoller } from './schema/catalog-poller.js';
 import type { WalSettings } from './settings.js';
-import type { Feed } from './transport/slot-reader.js';
-import type { Link } from './transport/control.js';
-import type { Backlog } from './decode/router.js';
 import { LakeAudit } from './tables/lake-audit.js';
-import type { Survey } from './schema/catalog-poller.js';
+import type { OffsetRow } from './tables/offset-row.js';
 import type { TableSet } from './tables/table-set.js';
+import type { TransportControl } from './transport/control.js';
+import type { SlotReader } from './transport/slot-reader.js';
 
-export interface ReplicationParts extends FlushContext {
+export interface PipelineParts {
+  context: SourceContext;
   settings: WalSettings;
-  survey: Survey;
+  slotReader: SlotReader;
+  control: TransportControl;
+  router: Router;
+  poller: CatalogPoller;
+  savedCopies: SavedCopies;
   tables: TableSet;
-  link: Link;
-  feed: Feed;
+  offsetRow: OffsetRow;
 }
 
-const SHORTEST_LOOK_MS = 1000;
-const LONGEST_LOOK_MS = 5000;
-/** Requests for a resync arrive without ringing. */
-const LONGEST_SLEEP_MS = 500;
-const VISIBILITY_BACKOFF = { firstMs: 1, longestMs: 500 };
+/** A request for a resync does not ring the alarm, so the loop wakes this often to check for one. */
+const WAKE_EVERY_MS = 500;
 
-/** The pipeline's loop: seal what was read, commit it, store the offset, confirm the slot. */
-export class Replication {
+export class PipelineLoop {
   private readonly alarm = new Alarm();
-  private readonly context: SourceContext;
+  private readonly flushes: FlushSchedule;
+  private readonly polls: PollSchedule;
   private readonly copier: Copier;
   private readonly audit: LakeAudit;
-  private readonly crowd: Crowd;
-  private readonly lookMs: number;
-  private workedAt = performance.now();
-  private lookedAt = -Infinity;
-  private flushWanted = false;
-  /** Finished copies, resyncs of logs and `--once` wait for the stream to come this far. */
-  private awaited: Lsn | undefined;
-  private noticedBacklog: Backlog | undefined;
-  private resumeReading: (() => void) | undefined;
 
-  constructor(private readonly parts: ReplicationParts) {
-    const { context, settings, tables, link, ledger, maxRowBytes } = parts;
-    this.context = context;
+  constructor(private readonly parts: PipelineParts) {
+    const { context, settings, router, control, savedCopies, tables } = parts;
+    const { maxRowBytes } = settings;
+    this.flushes = new FlushSchedule(settings, router, control, this.alarm.ring);
+    this.polls = new PollSchedule(context.database, settings.flushIntervalMs);
     this.audit = new LakeAudit(context.sink);
-    this.crowd = Crowd.of(context.database);
-    this.lookMs = Math.min(LONGEST_LOOK_MS, Math.max(SHORTEST_LOOK_MS, settings.flushIntervalMs));
     this.copier = new Copier(
-      { context, link, ledger, maxRowBytes, unchangedIn: (client, some) => tables.unchangedIn(client, some) },
+      {
+        context,
+        control,
+        savedCopies,
+        maxRowBytes,
+        unchangedIn: (client, some) => tables.unchangedIn(client, some),
+      },
       () => tables.all,
       () => {
-        this.lookedAt = -Infinity;
+        this.polls.pollNow();
         this.alarm.ring();
       },
     );
   }
 
-  /** Returns true if the stream must start again from the stored position. */
-  async run(): Promise<boolean> {
-    const { context, parts } = this;
-    const { feed, link, survey, tables } = parts;
-    let ended = false;
-    const leaveCrowd = this.crowd.join();
-    for (const signal of [context.drain, context.signal]) signal.addEventListener('abort', this.alarm.ring);
+  /** Returns `restart` if the stream must be read again from the stored position. */
+  async run(): Promise<'finished' | 'restart'> {
+    const { context, tables, slotReader } = this.parts;
+    const signals = [context.drain, context.signal];
+    let finished = false;
+    for (const signal of signals) signal.addEventListener('abort', this.alarm.ring);
     try {
-      await this.refresh();
-      const target = context.once ? survey.lsn : undefined;
-      if (target) await this.awaitPosition(target);
-      link.router.onProgress = () => this.onProgress();
-      feed.start({ flush: () => this.requestFlush(), failed: this.alarm.ring });
-
+      const stopAt = await this.startReading();
       for (;;) {
-        for (const table of tables.all) table.report();
+        tables.report();
         if (!context.drain.aborted) this.copier.startIfNeeded();
-        await this.sleep();
+        await this.sleepUntilDue();
         const draining = context.drain.aborted;
-        const position = await this.step(draining);
-        ended =
-          draining ||
-          (target !== undefined && position !== undefined && position >= target && !this.copyPending());
-        if (ended) return false;
-        if (!context.once && (await this.mustStartAgain())) return true;
+
+        // The catalogs are polled after the seal, so that no DDL before a sealed change can go unseen.
+        const flush = draining || this.isFlushDue() ? await this.seal() : undefined;
+        await this.pollCatalogs();
+        if (flush) {
+          await flush.commit();
+          await this.confirm(flush.position);
+        }
+        await this.prepareNextTurn(flush);
+
+        const delivered = stopAt !== undefined && flush !== undefined && flush.position >= stopAt;
+        finished = draining || (delivered && !tables.hasPendingCopy);
+        if (finished) return 'finished';
+        if (!context.once && (await this.mustRestart())) return 'restart';
       }
     } finally {
-      leaveCrowd();
-      for (const signal of [context.drain, context.signal])
-        signal.removeEventListener('abort', this.alarm.ring);
-      for (const table of tables.all) table.report();
-      await Promise.all([this.copier.stop(), feed.close(ended)]);
+      this.polls.close();
+      for (const signal of signals) signal.removeEventListener('abort', this.alarm.ring);
+      tables.report();
+      await Promise.all([this.copier.stop(), slotReader.close(finished)]);
     }
   }
 
-  /** Returns the position that it brought the tables to, if it was time to. */
-  private async step(draining: boolean): Promise<Lsn | undefined> {
-    const { context, parts } = this;
-    const { link, tables, progress, feed, survey } = parts;
-    const { router } = link;
+  /** Returns the position up to which `--once` must deliver. */
+  private async startReading(): Promise<Lsn | undefined> {
+    const { context, poller, router, slotReader } = this.parts;
+    await this.pollCatalogs();
+    const stopAt = context.once ? poller.lsn : undefined;
+    if (stopAt) await this.requestFlushAt(stopAt);
+    router.onProgress = () => this.flushes.noteProgress();
+    slotReader.start({ requestFlush: () => this.flushes.request(), failed: this.alarm.ring });
+    return stopAt;
+  }
+
+  /** Sleeps until a flush or a catalog poll is due, a resync is asked for, or the pipeline is to drain. */
+  private async sleepUntilDue(): Promise<void> {
+    const { context, router, tables } = this.parts;
+    for (;;) {
+      this.throwIfFailed();
+      const isBusy = !!router.pending || this.flushes.awaitsPosition || tables.hasPendingCopy || context.once;
+      const pollAt = this.polls.nextPollAt(isBusy);
+      const ms = Math.min(this.flushes.msUntilDue(), pollAt - performance.now());
+      if (ms <= 0 || context.drain.aborted || tables.hasUnseenResync()) return;
+      // Where polls are rare because many pipelines are idle, waking is rarer too.
+      await this.alarm.sleep(Math.min(ms, Math.max(WAKE_EVERY_MS, (pollAt - this.polls.lastPollAt) / 10)));
+    }
+  }
+
+  private isFlushDue(): boolean {
+    const { router } = this.parts;
     // With nothing spooled, a flush costs nothing and lets the slot move on.
-    const due = draining || this.msUntilFlush() <= 0 || (!router.backlog && !router.inTransaction);
-    const flush = due ? await this.seal() : undefined;
-    await this.refresh();
-    if (flush) {
-      await flush.commit();
-      const holds = tables.all.flatMap((table) => table.hold ?? []);
-      const remembered = tables.all.filter((table) => table.phase.name !== 'dropped' && table.oid !== 0);
-      await progress.save(
-        holds.reduce(earlier, flush.position),
-        remembered.map((table) => table.remembered()),
-      );
-      link.confirm(progress.position);
-      // A copy that fails at once each time must not reset the back-off.
-      if (!this.copyPending() || this.copier.advanced) context.report.healthy();
-      tables.noteResyncs(flush.position);
-      await tables.completeResyncs();
-    }
-
-    context.report.oldestUndelivered(router.backlog?.oldestCommit);
-    const ready = tables.all.flatMap(({ phase }) =>
-      phase.name === 'copying' ? (phase.job.readyAt ?? []) : [],
-    );
-    const wanted = ready.concat(tables.resyncDueAt ?? []);
-    if (wanted.length > 0) await this.awaitPosition(wanted.reduce(later));
-    // `--once` may have been waiting only for a table that has now stopped.
-    if (context.once && !flush) this.flushWanted ||= this.awaited === undefined;
-    await this.copier.forgetVisible();
-    await feed.reconsider(survey.lsn);
-    return flush?.position;
+    return this.flushes.msUntilDue() <= 0 || (!router.pending && !router.inTransaction);
   }
 
+  /** Takes the tables' spools at a moment between two transactions. Later changes go to new spools. */
   private async seal(): Promise<Flush> {
-    const { parts } = this;
-    const { router } = parts.link;
-    let flush: Flush | undefined;
-    let xids: number[] = [];
+    const { context, settings, router, tables, offsetRow, savedCopies } = this.parts;
+    const { maxRowBytes } = settings;
+    let sealed: { flush: Flush; xids: number[] } | undefined;
     router.betweenTransactions(() => {
-      flush = new Flush(router.position, parts.tables.all, parts);
-      this.context.report.oldestUndelivered(router.backlog?.oldestCommit);
-      router.backlog = undefined;
-      xids = router.xids.splice(0);
-      this.flushWanted = false;
-      if (this.awaited !== undefined && router.position >= this.awaited) this.awaited = undefined;
+      const flush = new Flush(router.position, tables.all, { context, offsetRow, savedCopies, maxRowBytes });
+      context.report.oldestUndelivered(router.pending?.oldestCommit);
+      sealed = { flush, xids: router.resetPending() };
+      this.flushes.noteSealed();
       this.alarm.ring();
     });
-    // The chunk in which reading paused may have begun a transaction, which must end before the seal.
-    this.resumeReading?.();
-    this.resumeReading = undefined;
+    // Reading may have been paused inside a transaction, whose end must arrive before the seal.
+    this.flushes.resumeReading();
     for (;;) {
-      await this.alarm.sleep(LONGEST_SLEEP_MS);
-      if (flush) break;
+      await this.alarm.sleep(WAKE_EVERY_MS);
+      if (sealed) break;
       this.throwIfFailed();
     }
-    await this.untilVisible(xids);
-    return flush;
+    // Until these transactions are visible, a catalog poll would miss the DDL under which they made their changes.
+    await waitUntilVisible(context.database, sealed.xids, context.signal);
+    return sealed.flush;
   }
 
-  /**
-   * Postgres decodes a commit once it is on disk, but shows it to queries only when a synchronous standby has it
-   * too. Until then, a read of the system catalogs would miss the DDL under which the changes were made.
-   */
-  private async untilVisible(xids: number[]): Promise<void> {
-    for (let unseen = xids, tries = 1; unseen.length > 0; tries++) {
-      const snapshot = await PgSnapshot.current(this.context.database);
-      unseen = unseen.filter((xid) => !snapshot.sees(xid));
-      if (unseen.length > 0)
-        await sleep(backoffMs(VISIBILITY_BACKOFF, tries), undefined, { signal: this.context.signal });
-    }
-  }
-
-  private async refresh(): Promise<void> {
-    this.lookedAt = performance.now();
+  private async pollCatalogs(): Promise<void> {
+    this.polls.notePoll();
     await this.parts.tables.refresh();
   }
 
-  private async awaitPosition(position: Lsn): Promise<void> {
-    const { progress, link } = this.parts;
-    if (this.awaited !== undefined && this.awaited >= position) return;
-    this.awaited = position;
-    await progress.flushLog();
-    link.hurry();
+  /** Stores the offset, and only then lets the transport confirm it to the slot. */
+  private async confirm(flushedTo: Lsn): Promise<void> {
+    const { context, control, tables, offsetRow } = this.parts;
+    await offsetRow.save(tables.confirmablePosition(flushedTo), tables.offsetEntries());
+    control.confirm(offsetRow.position);
+    // A copy that fails at once each time must not reset the pipeline's backoff.
+    if (!tables.hasPendingCopy || this.copier.hasStagedPiece) context.report.healthy();
+    tables.noteResyncs(flushedTo);
+    await tables.completeResyncs();
   }
 
-  private async sleep(): Promise<void> {
-    for (;;) {
-      this.throwIfFailed();
-      const lookAt = this.nextLookAt();
-      const ms = Math.min(this.msUntilFlush(), lookAt - performance.now());
-      if (ms <= 0 || this.context.drain.aborted || this.parts.tables.hasUnseenResync()) return;
-      await this.alarm.sleep(Math.min(ms, Math.max(LONGEST_SLEEP_MS, (lookAt - this.lookedAt) / 10)));
-    }
+  private async prepareNextTurn(flush: Flush | undefined): Promise<void> {
+    const { context, router, tables, poller, slotReader } = this.parts;
+    context.report.oldestUndelivered(router.pending?.oldestCommit);
+    const { awaitedPosition } = tables;
+    if (awaitedPosition !== undefined) await this.requestFlushAt(awaitedPosition);
+    // `--once` ends only after a flush, and may have been waiting for nothing but a table that has now stopped.
+    if (context.once && !flush && !this.flushes.awaitsPosition) this.flushes.request();
+    await this.copier.forgetVisibleTransactions();
+    await slotReader.handOverIfBehind(poller.lsn);
   }
 
-  /** A change to a table that is followed never waits for it. */
-  private nextLookAt(): number {
-    const { link, context } = this.parts;
-    const working = link.router.backlog !== undefined || this.awaited !== undefined || this.copyPending();
-    if (working || context.once) this.workedAt = performance.now();
-    const idle = this.lookedAt - this.workedAt >= this.lookMs;
-    return idle ? this.crowd.nextIdleLook(this.lookedAt, this.lookMs) : this.lookedAt + this.lookMs;
-  }
-
-  private msUntilFlush(): number {
-    const { link, settings } = this.parts;
-    const { backlog, position } = link.router;
-    if (this.flushWanted || (this.awaited !== undefined && position >= this.awaited)) return 0;
-    if (!backlog) return Infinity;
-    if (backlog.bytes >= BACKLOG_STEP_BYTES || backlog.changes >= (settings.batchSize ?? Infinity)) return 0;
-    return backlog.since + settings.flushIntervalMs - performance.now();
-  }
-
-  private copyPending(): boolean {
-    return this.parts.tables.all.some(({ phase }) => phase.name === 'waiting' || phase.name === 'copying');
-  }
-
-  private requestFlush(): void {
-    this.flushWanted = true;
-    this.alarm.ring();
-  }
-
-  /** Runs after every transaction, so it wakes the loop only when that has something to do. */
-  private onProgress(): void {
-    const { link } = this.parts;
-    const { backlog } = link.router;
-    if (backlog && backlog.bytes >= BACKLOG_STEP_BYTES) this.resumeReading ??= link.pause();
-    if (backlog !== this.noticedBacklog || this.msUntilFlush() <= 0) this.alarm.ring();
-    this.noticedBacklog = backlog;
+  private async requestFlushAt(position: Lsn): Promise<void> {
+    if (!this.flushes.requestAt(position)) return;
+    await this.parts.offsetRow.forceWalToDisk();
+    this.parts.control.hurry();
   }
 
   private throwIfFailed(): void {
-    this.context.signal.throwIfAborted();
-    const failure = this.parts.feed.failure ?? this.copier.failure;
+    this.parts.context.signal.throwIfAborted();
+    const failure = this.parts.slotReader.failure ?? this.copier.failure;
     if (failure) throw failure.error;
   }
 
-  /** A log that was stopped can get its changes only by reading them again. */
-  private async mustStartAgain(): Promise<boolean> {
-    const { all } = this.parts.tables;
-    const retryDue = all.some(
-      ({ phase }) =>
-        phase.name === 'stopped' && phase.hold !== undefined && performance.now() >= Number(phase.retry),
-    );
-    const copying = this.copier.busy || all.some(({ phase }) => phase.name === 'copying');
-    return (retryDue && !copying) || this.audit.findsTampering(all);
+  /**
+   * A stopped table gets the changes that the slot kept for it only if the stream is read again. A restart also
+   * checks every checkpoint, which is what a table needs after somebody else has changed it in the lake.
+   */
+  private async mustRestart(): Promise<boolean> {
+    const { all, isRetryDueInSlot } = this.parts.tables;
+    const copying = this.copier.busy || all.some(({ state }) => state.name === 'copying');
+    return (isRetryDueInSlot && !copying) || this.audit.findsTampering(all);
   }
 }

@@ -2,8 +2,8 @@ import { TidebergError } from '../../errors.js';
 import type { Database } from '../../postgres/database.js';
 import { type LegacyEncoding, legacyEncodingOf } from '../../postgres/encoding.js';
 
-/** What stays the same for as long as a pipeline runs. */
-export interface Server {
+/** The facts about the Postgres server that are read once, when a pipeline starts. */
+export interface SourceServer {
   version: number;
   role: string;
   walLevel: string;
@@ -13,19 +13,19 @@ export interface Server {
   moneyScale: number;
   /** Undefined for UTF8. */
   encoding: LegacyEncoding | undefined;
-  /** Zero if there is none. */
+  /** `wal_sender_timeout`, or zero if there is none. */
   senderTimeoutMs: number;
-  /** Any replication connection may be made a synchronous standby, so that every commit waits for it. */
+  /** `synchronous_standby_names` has a `*`, so our replication connection could become a synchronous standby. */
   anyStandbyCounts: boolean;
 }
 
 const OLDEST_VERSION = 140000;
 
-export async function readServer(database: Pick<Database, 'transaction'>): Promise<Server> {
+export async function readServer(database: Pick<Database, 'transaction'>): Promise<SourceServer> {
   return database.transaction(async (transaction) => {
     const encoding = await legacyEncodingOf(transaction);
     await transaction.query('SET LOCAL lc_monetary TO DEFAULT; SET LOCAL search_path TO DEFAULT');
-    const { rows } = await transaction.query<Omit<Server, 'encoding'>>(`
+    const { rows } = await transaction.query<Omit<SourceServer, 'encoding'>>(`
       SELECT pg_catalog.current_setting('server_version_num')::int AS version,
              current_user AS role,
              pg_catalog.current_setting('wal_level') AS "walLevel",
@@ -36,12 +36,12 @@ export async function readServer(database: Pick<Database, 'transaction'>): Promi
              (SELECT setting::int FROM pg_catalog.pg_settings
               WHERE name OPERATOR(pg_catalog.=) 'wal_sender_timeout') AS "senderTimeoutMs"`);
     const server = rows[0]!;
-    // A relay role named tide has our own schema first in its path.
+    // If the relay's role is named tide, "$user" puts our own schema first in the search path.
     return { ...server, encoding, searchPath: server.searchPath.filter((schema) => schema !== 'tide') };
   });
 }
 
-export function requireLogicalDecoding(server: Server): void {
+export function requireLogicalDecoding(server: SourceServer): void {
   if (server.version < OLDEST_VERSION) {
     throw new TidebergError('blocked', 'Table pipelines need Postgres 14 or later.', {
       remedy: 'Upgrade the server.',

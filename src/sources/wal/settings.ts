@@ -6,17 +6,26 @@ export interface WalSettings {
   /** The role that saved the pipeline. Only what it may read is exported. */
   author: string;
   slot: string;
-  /** Ours, for every kind of change. Insert-only tables go in a second one, with `_inserts` appended. */
+  /** The name of our publication for every kind of change. `insertsPublication` names the other one. */
   publication: string;
   /** The user's own publication, which is read instead of ours and never altered. */
   userPublication?: string;
   defaults: TableSettings;
-  /** By table name as SQL spells it. */
+  /** Settings for single tables, by table name as SQL spells it. */
   overrides: Record<string, Partial<TableSettings>>;
   flushIntervalMs: number;
-  /** A commit starts once so many changes wait. */
+  /** A flush starts as soon as this many changes are pending. */
   batchSize?: number;
   transport: 'auto' | 'stream' | 'sql';
   /** A table with a longer row stops. */
   maxRowBytes: number;
+}
+
+/** Inserts alone need no replica identity, so tables in `append` mode have a publication of their own. */
+export const insertsPublication = (settings: WalSettings): string => `${settings.publication}_inserts`;
+
+export function publicationsOf(settings: WalSettings): string[] {
+  return settings.userPublication
+    ? [settings.userPublication]
+    : [settings.publication, insertsPublication(settings)];
 }

@@ -1,7 +1,10 @@
 import { TidebergError } from '../../errors.js';
 import { RESERVED_WORDS } from './keywords.js';
 
-/** Without a name it stands for every table; without a schema, for the search path or every schema. */
+/**
+ * A pattern without a name stands for every table. Without a schema, a name is looked up in the search path,
+ * and a wildcard covers every schema.
+ */
 export interface TablePattern {
   schema?: string;
   name?: string;
@@ -32,7 +35,7 @@ function identifierOf(part: string | undefined): string | undefined {
     : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
 }
 
-/** A name as a UTF-8 database stores it: cut at a whole character. */
+/** Cuts a long name as a UTF8 database does, at a whole character. */
 export function truncated(name: string): string {
   const { read } = new TextEncoder().encodeInto(name, new Uint8Array(LONGEST_IDENTIFIER_BYTES));
   return name.slice(0, read);
@@ -42,18 +45,21 @@ export const quoteIdentifier = (name: string): string => `"${name.replaceAll('"'
 
 const spellName = (name: string) => (/^[a-z_][a-z0-9_]*$/.test(name) ? name : quoteIdentifier(name));
 
-/** For a statement that people read and run. Quotes only where SQL needs that. */
+/** Spells a name for a statement that people read and run, with quotes only where SQL needs them. */
 export const spellIdentifier = (name: string): string =>
   RESERVED_WORDS.has(name) ? quoteIdentifier(name) : spellName(name);
 
-/** For people and for `parseTablePattern`. It is stored as a table's id, so it must never change. */
+/**
+ * Spells a table for people and for `parseTablePattern`. The result is stored as the table's id, so it must
+ * never change.
+ */
 export const spellTable = (schema: string, name: string): string => `${spellName(schema)}.${spellName(name)}`;
 
-/** For a statement that people read and run. After a dot, a keyword is a plain name. */
+/** Spells a table for a statement that people read and run. A keyword needs no quotes after the dot. */
 export const spellTableInSql = (table: { schema: string; name: string }): string =>
   `${spellIdentifier(table.schema)}.${spellName(table.name)}`;
 
-/** For SQL. */
+/** Quotes a table for a statement that the relay runs itself. */
 export const quoteTable = (table: { schema: string; name: string }): string =>
   `${quoteIdentifier(table.schema)}.${quoteIdentifier(table.name)}`;
 

@@ -9,7 +9,7 @@ const { RestCatalog } = await built('sinks/iceberg/catalogs/rest/rest-catalog');
 const { PendingCommit } = await built('sinks/iceberg/write/pending-commit');
 const { TableHandle } = await built('sinks/iceberg/write/table-handle');
 const { Lease } = await built('src/control/lease');
-const { Progress } = await built('src/sources/wal/tables/offset-row');
+const { OffsetRow } = await built('src/sources/wal/tables/offset-row');
 
 const pipelineOf = ({ context, handle, pipeline }) =>
   pipeline ?? context?.pipeline ?? (context ?? handle.context).owner.split('/')[1];
@@ -42,7 +42,7 @@ around(PostgresPointers.prototype, 'swapAll', swap);
 around(RestCatalog.prototype, 'commit', swap);
 around(RestCatalog.prototype, 'commitTogether', swap);
 around(Lease.prototype, 'fence', { after: 'after-fence' });
-around(Progress.prototype, 'save', { after: 'before-confirm' });
+around(OffsetRow.prototype, 'save', { after: 'before-confirm' });
 
 const { forUpkeep } = TableHandle.prototype;
 TableHandle.prototype.forUpkeep = function () {

@@ -3,7 +3,7 @@ export type BlockRange = [number, number];
 
 export interface HeapSize {
   blocks: number;
-  /** With its TOAST table. */
+  /** The size in bytes, with its TOAST table. */
   bytes: number;
 }
 
@@ -11,7 +11,10 @@ const MIB = 1024 * 1024;
 const SMALLEST_PIECE_BYTES = 16 * MIB;
 /** A piece holds the table's lock, so this bounds how long an ALTER TABLE can wait for us. */
 const LARGEST_PIECE_BYTES = 192 * MIB;
-/** Two pieces of up to 50 MB can be sorted side by side without spilling, which covers tables of a gigabyte. */
+/**
+ * With this many, a table of a gigabyte has pieces under 50 MB, two of which can be sorted at once without
+ * spilling.
+ */
 const PIECES_AIMED_AT = 24;
 
 /** Cuts a table into pieces of like size. A range covers those blocks in each of its partitions. */

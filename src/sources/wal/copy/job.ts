@@ -1,29 +1,33 @@
 import type { StagedPiece } from '../../../batch/batch.js';
 import type { Lsn } from '../lsn.js';
-import type { Layout } from '../schema/definition.js';
+import type { TableDefinition } from '../schema/definition.js';
 import type { BlockRange } from './block-ranges.js';
 import { PgSnapshot } from './pg-snapshot.js';
 
-// A copy holds what its snapshot saw, and the stream adds every transaction that it did not see. A copy that
-// is resumed reads its other pieces under a later snapshot. Any row on which the two differ was changed by
-// a transaction that the stream delivers, and a change replaces every row with its key.
+// A copy holds what its snapshot saw, and the stream adds every transaction that the snapshot did not see.
+//
+// A resumed copy reads its remaining pieces under a later snapshot. That is safe for a mirror with a key: any
+// row on which the two snapshots differ was changed by a transaction that the stream delivers, and each change
+// replaces every row that has its key.
 
-/** What a copy is of. It is stored, so that another process can finish it. */
+/** What is being copied. It is stored as JSON, so that another process can finish the copy. */
 export interface CopyPlan {
   id: string;
+  /** The slot's generation when the copy began. See tables/offset-row.ts. */
   generation: string;
   /** The table's position in the lake when the copy began. */
   expected?: string;
   /** The slot is held here until the copy is committed. */
   from: string;
   snapshot: string;
-  layout: Layout;
+  /** The table's definition when the copy began. */
+  layout: TableDefinition;
   settingsDigest: string;
-  resyncs: string[];
+  resyncs: readonly string[];
   ranges: BlockRange[];
-  /** Some pieces were read under a later snapshot. */
+  /** Whether some pieces were read under a later snapshot. */
   resumed?: boolean;
-  /** A commit of it was tried, so its files may be live. */
+  /** Whether a commit of it was tried, in which case its files may be live and must not be deleted. */
   offered?: boolean;
 }
 
@@ -36,20 +40,25 @@ export interface CopiedPiece {
 
 export class CopyJob {
   readonly snapshot: PgSnapshot;
-  /** Set once it is complete: it may be shown when the stream has come this far. */
+  /** Set once all pieces are staged. The copy may be committed when the stream has come this far. */
   readyAt: Lsn | undefined;
   abandoned = false;
-  /** By the index of their range. */
+  /** The finished pieces, by the index of their range. */
   readonly pieces = new Map<number, CopiedPiece>();
 
   constructor(
     readonly plan: CopyPlan,
-    /** Whether the plan has its ranges. */
+    /** Whether the table has been measured, so that the plan has its ranges. */
     public measured: boolean,
   ) {
     this.snapshot = new PgSnapshot(plan.snapshot);
   }
 
+  get definition(): TableDefinition {
+    return this.plan.layout;
+  }
+
+  /** The indexes of the ranges that have yet to be read. */
   get remaining(): number[] {
     return [...this.plan.ranges.keys()].filter((index) => !this.pieces.has(index));
   }

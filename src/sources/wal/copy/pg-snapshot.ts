@@ -1,4 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../../backoff.js';
 import type { Queryable } from '../../../postgres/database.js';
+
+const VISIBILITY_BACKOFF = { firstMs: 1, longestMs: 500 };
 
 /** Which transactions a query saw, from the text of `pg_current_snapshot()`. */
 export class PgSnapshot {
@@ -18,8 +22,21 @@ export class PgSnapshot {
     return new PgSnapshot(rows[0]!.text);
   }
 
-  /** For a transaction that has committed. */
+  /** The transaction must have committed. Ids are compared modulo 2^32, as Postgres does. */
   sees(xid: number): boolean {
     return ((xid - this.firstUnassigned) | 0) < 0 && !this.running.has(xid);
+  }
+}
+
+/** Postgres decodes a commit once it is on disk, but shows it to queries only when a synchronous standby has it. */
+export async function waitUntilVisible(
+  database: Queryable,
+  xids: number[],
+  signal: AbortSignal,
+): Promise<void> {
+  for (let unseen = xids, tries = 1; unseen.length > 0; tries++) {
+    const snapshot = await PgSnapshot.current(database);
+    unseen = unseen.filter((xid) => !snapshot.sees(xid));
+    if (unseen.length > 0) await sleep(backoffMs(VISIBILITY_BACKOFF, tries), undefined, { signal });
   }
 }

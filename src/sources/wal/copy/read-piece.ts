@@ -3,7 +3,7 @@ import type { Spool } from '../../../batch/batch.js';
 import type { Column } from '../../../batch/shape.js';
 import type { SpoolWriter } from '../../../batch/spool-writer.js';
 import { copyText } from '../../../postgres/copy-text.js';
-import type { Plan } from '../schema/plan.js';
+import type { ReplicationPlan } from '../schema/plan.js';
 import { quoteIdentifier } from '../table-names.js';
 import type { BlockRange, HeapSize } from './block-ranges.js';
 
@@ -11,7 +11,7 @@ import type { BlockRange, HeapSize } from './block-ranges.js';
  * Runs work inside a savepoint and rolls that back. The snapshot stays while the table's lock is released, so
  * the application's DDL, and the writes queued behind it, wait for one piece at most.
  */
-async function briefly<T>(client: Client, work: () => Promise<T>): Promise<T> {
+async function releasingLocks<T>(client: Client, work: () => Promise<T>): Promise<T> {
   await client.query('SAVEPOINT piece');
   try {
     return await work();
@@ -21,7 +21,7 @@ async function briefly<T>(client: Client, work: () => Promise<T>): Promise<T> {
 }
 
 export function measureHeaps(client: Client, oids: number[]): Promise<HeapSize[]> {
-  return briefly(client, async () => {
+  return releasingLocks(client, async () => {
     const { rows } = await client.query<HeapSize>(
       `SELECT coalesce(pg_relation_size(oid) / current_setting('block_size')::int, 0)::float8 AS blocks,
               coalesce(pg_table_size(oid), 0)::float8 AS bytes
@@ -34,7 +34,7 @@ export function measureHeaps(client: Client, oids: number[]): Promise<HeapSize[]
 
 export async function readPiece(
   client: Client,
-  source: Pick<Plan, 'from' | 'rowFilter'>,
+  source: Pick<ReplicationPlan, 'from' | 'rowFilter'>,
   columns: Column[],
   [start, end]: BlockRange,
   writer: SpoolWriter,
@@ -44,7 +44,7 @@ export async function readPiece(
   const conditions = [`ctid >= '(${start},0)'`, `ctid < '(${end},0)'`];
   if (source.rowFilter) conditions.push(`(${source.rowFilter})`);
   const query = `SELECT ${names} FROM ${source.from} WHERE ${conditions.join(' AND ')}`;
-  const lines = await briefly(client, () =>
+  const lines = await releasingLocks(client, () =>
     copyText(client, query, (chunk) => {
       // In slices, because the writer knows a line's length exactly only if it is longer than the chunk.
       for (let at = 0; at < chunk.length; at += rowLimit.bytes)

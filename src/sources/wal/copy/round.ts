@@ -6,47 +6,47 @@ import pg, { type Client } from 'pg';
 import { SpoolWriter } from '../../../batch/spool-writer.js';
 import { codeOf, hasKind, messageOf, TidebergError } from '../../../errors.js';
 import type { SourceContext } from '../../source.js';
+import { rowTooLong } from '../decode/long-rows.js';
 import { type Lsn, parseLsn } from '../lsn.js';
 import { shapeOf } from '../schema/definition.js';
-import type { Plan } from '../schema/plan.js';
-import type { Link } from '../transport/control.js';
-import { rowTooLong } from '../decode/long-rows.js';
-import type { TrackedTable } from '../tables/tracked-table.js';
+import type { ReplicationPlan } from '../schema/plan.js';
+import type { TransportControl } from '../transport/control.js';
 import { planRanges } from './block-ranges.js';
+import type { CopyableTable } from './copyable-table.js';
 import type { CopyJob } from './job.js';
-import type { CopyLedger } from './saved-copies.js';
 import { PgSnapshot } from './pg-snapshot.js';
 import { measureHeaps, readPiece } from './read-piece.js';
+import type { SavedCopies } from './saved-copies.js';
 
 export interface RoundContext {
   context: SourceContext;
-  link: Link;
-  ledger: CopyLedger;
+  control: TransportControl;
+  savedCopies: SavedCopies;
   maxRowBytes: number;
   signal: AbortSignal;
   onPiece(): void;
-  /** Those of the tables that look in this transaction as they did when they were last planned. */
-  unchangedIn(client: Client, tables: TrackedTable[]): Promise<TrackedTable[]>;
+  /** Returns the tables that this transaction sees defined just as they were when they were last planned. */
+  unchangedIn(client: Client, tables: CopyableTable[]): Promise<CopyableTable[]>;
 }
 
-interface Task {
-  table: TrackedTable;
+interface PieceTask {
+  table: CopyableTable;
   job: CopyJob;
   index: number;
-  source: Plan;
+  source: ReplicationPlan;
 }
 
 const BEGIN = `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
   SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL enable_seqscan = off`;
 /** Writing Parquet takes about as much processor time as reading, and the server has other work. */
 const MOST_READERS = Math.min(4, Math.max(2, Math.floor(availableParallelism() / 2)));
-/** The table was altered or dropped between two pieces. */
+/** These errors mean that the table was altered or dropped between two pieces. */
 const CHANGED_MEANWHILE = new Set(['42P01', '42703', '3F000', '40P01']);
 
 /** Copies some tables under one snapshot, so that they can appear together as of one commit. */
 export class CopyRound {
-  private readonly tasks: Task[] = [];
-  private readonly jobs = new Map<TrackedTable, CopyJob>();
+  private readonly tasks: PieceTask[] = [];
+  private readonly jobs = new Map<CopyableTable, CopyJob>();
   private readonly failed = new AbortController();
   private readonly signal: AbortSignal;
 
@@ -54,7 +54,7 @@ export class CopyRound {
     this.signal = AbortSignal.any([round.signal, this.failed.signal]);
   }
 
-  async run(tables: TrackedTable[]): Promise<void> {
+  async run(tables: CopyableTable[]): Promise<void> {
     const readyAt = await this.round.context.database.session(async (client) => {
       const { exported, lsn } = await this.takeSnapshot(client, tables);
       for (const [table, job] of this.jobs) await this.enqueue(client, table, job);
@@ -65,13 +65,16 @@ export class CopyRound {
     for (const job of this.jobs.values()) job.readyAt = readyAt;
   }
 
-  /** With the stream paused, each change that it has passed over is in the snapshot, and no later one is lost. */
+  /**
+   * Takes the snapshot and moves the tables to `copying`. The stream is paused meanwhile, so that every
+   * transaction it has skipped is in the snapshot, and every later one is checked against the snapshot.
+   */
   private async takeSnapshot(
     client: Client,
-    tables: TrackedTable[],
+    tables: CopyableTable[],
   ): Promise<{ exported: string; lsn: Lsn }> {
-    const phases = new Map(tables.map((table) => [table, table.phase]));
-    const resume = this.round.link.pause();
+    const states = new Map(tables.map((table) => [table, table.state]));
+    const resume = this.round.control.pause();
     try {
       for (;;) {
         await client.query(BEGIN);
@@ -81,10 +84,11 @@ export class CopyRound {
         );
         const snapshot = new PgSnapshot(rows[0]!.snapshot);
         const unchanged = await this.round.unchangedIn(client, tables);
-        const fit = unchanged.filter((table) => table.phase === phases.get(table) && table.needsCopying);
-        // A commit is decoded a moment before it is visible, or until a synchronous standby answers.
-        if (fit.every((table) => table.forgetSeen(snapshot))) {
-          for (const table of fit) this.jobs.set(table, table.beginCopy(snapshot));
+        const copyable = unchanged.filter((table) => table.state === states.get(table) && table.needsCopying);
+        // A skipped transaction may not be visible yet, for a moment or until a synchronous standby has it. The
+        // snapshot is then taken again.
+        if (copyable.every((table) => table.forgetVisibleTransactions(snapshot))) {
+          for (const table of copyable) this.jobs.set(table, table.beginCopy(snapshot));
           return { exported: rows[0]!.exported, lsn: parseLsn(rows[0]!.lsn) };
         }
         await client.query('ROLLBACK');
@@ -95,18 +99,18 @@ export class CopyRound {
     }
   }
 
-  private async enqueue(client: Client, table: TrackedTable, job: CopyJob): Promise<void> {
+  private async enqueue(client: Client, table: CopyableTable, job: CopyJob): Promise<void> {
     if (job.abandoned) return;
     const source = table.plan!;
     if (!job.measured) {
-      const oids = job.plan.layout.members.map((member) => member.oid);
-      await this.isolating(table, job, async () => {
+      const oids = job.definition.members.map((member) => member.oid);
+      await this.failingOnlyTable(table, job, async () => {
         job.plan.ranges = planRanges(await measureHeaps(client, oids));
         job.measured = true;
       });
     }
     if (job.abandoned) return;
-    await this.round.ledger.savePlan(table.id, job);
+    await this.round.savedCopies.savePlan(table.id, job);
     for (const index of job.remaining) this.tasks.push({ table, job, index, source });
   }
 
@@ -133,27 +137,27 @@ export class CopyRound {
     this.signal.throwIfAborted();
   }
 
-  /** Reads the next piece while the sink writes the last. */
+  /** Takes pieces from the queue, and reads the next one while the sink stages the one before. */
   private async read(client: Client): Promise<void> {
-    const { context, ledger, maxRowBytes } = this.round;
+    const { context, savedCopies, maxRowBytes } = this.round;
     let staging: Promise<void> = Promise.resolve();
     try {
       for (let task = this.tasks.shift(); task && !this.signal.aborted; task = this.tasks.shift()) {
         const { table, job, index, source } = task;
         if (job.abandoned) continue;
-        const shape = table.forSink(shapeOf(job.plan.layout));
+        const shape = table.forSink(shapeOf(job.definition));
         const writer = new SpoolWriter(join(context.spoolDir, `${randomUUID()}.rows`));
         const limit = { bytes: maxRowBytes, error: () => rowTooLong(table.id, undefined, maxRowBytes) };
-        const spool = await this.isolating(table, job, () =>
+        const spool = await this.failingOnlyTable(table, job, () =>
           readPiece(client, source, shape.columns, job.plan.ranges[index]!, writer, limit),
         );
         await staging;
-        staging = this.isolating(table, job, async () => {
+        staging = this.failingOnlyTable(table, job, async () => {
           if (!spool || job.abandoned) return;
           const staged =
             spool.lines > 0 ? await context.sink.stage(table.source, shape, spool, job.plan.from) : undefined;
           job.pieces.set(index, { staged, rows: spool.lines, bytes: spool.bytes });
-          await ledger.savePiece(table.id, job, index);
+          await savedCopies.savePiece(table.id, job, index);
           table.report();
           if (staged) this.round.onPiece();
         })
@@ -165,9 +169,9 @@ export class CopyRound {
     }
   }
 
-  /** Keeps a fault of one table from ending the round. */
-  private async isolating<T>(
-    table: TrackedTable,
+  /** Runs work for one table. A fault of that table stops or restarts its copy, and the round goes on. */
+  private async failingOnlyTable<T>(
+    table: CopyableTable,
     job: CopyJob,
     work: () => Promise<T>,
   ): Promise<T | undefined> {

@@ -4,7 +4,10 @@ import { type CopiedPiece, CopyJob, type CopyPlan } from './job.js';
 
 const PLAN_ORDINAL = -1;
 
-/** A column's default may hold a stand-in, which the database cannot store as text. */
+/**
+ * A plan is stored in base64 if a column's default holds a stand-in, which the database could not store as
+ * text.
+ */
 type StoredPlan = CopyPlan | { id: string; base64: string };
 
 function packed(plan: CopyPlan): StoredPlan {
@@ -17,10 +20,10 @@ function unpacked(plan: StoredPlan): CopyPlan {
 }
 
 /** The copies in progress and their finished pieces, kept in Postgres so that they survive a kill. */
-export class CopyLedger {
+export class SavedCopies {
   constructor(private readonly context: SourceContext) {}
 
-  /** By table. */
+  /** Returns the unfinished copies, by table id. */
   async load(): Promise<Map<string, CopyJob>> {
     const { rows } = await this.context.database.query<{ table: string; ordinal: number; content: unknown }>(
       `SELECT source_table AS table, ordinal, content FROM tide.relay_copy_pieces

@@ -3,9 +3,9 @@ import { PgSnapshot } from './pg-snapshot.js';
 
 export interface Writer {
   oid: number;
-  /** A transaction has only this id until it first writes. */
+  /** A transaction has only this id until it first writes, so `xid` may repeat it. */
   virtualXid: string;
-  /** Only this one is sure to outlast a PREPARE TRANSACTION. */
+  /** This id is the only one that is sure to survive a PREPARE TRANSACTION. */
   xid: string;
   pid: number | null;
 }

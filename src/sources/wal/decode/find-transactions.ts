@@ -1,22 +1,22 @@
 import type { SourceContext } from '../../source.js';
 import { later, parseLsn } from '../lsn.js';
-import { markOfTransaction, type TransactionMark } from '../tables/checkpoint-state.js';
-import { peek, type Stretch } from '../transport/peek.js';
 import { PeekRows } from '../transport/peek-rows.js';
+import { peek, type PeekRange } from '../transport/peek.js';
+import { fingerprintOf, type TransactionFingerprint } from './fingerprint.js';
 import { decodeMessage, type PgoutputHandler } from './pgoutput.js';
 
-/** The transactions that the slot holds at the LSNs of these. It reads that far, and leaves the slot where it is. */
+/** Returns the transactions that the slot holds at the LSNs of the wanted ones. It does not move the slot. */
 export async function findTransactions(
-  wanted: TransactionMark[],
-  from: Pick<Stretch, 'slot' | 'publications'>,
+  wanted: TransactionFingerprint[],
+  from: Pick<PeekRange, 'slot' | 'publications'>,
   { database, signal }: SourceContext,
-): Promise<TransactionMark[]> {
+): Promise<TransactionFingerprint[]> {
   const positions = new Set(wanted.map(({ commitLsn }) => parseLsn(commitLsn)));
-  const found: TransactionMark[] = [];
+  const found: TransactionFingerprint[] = [];
   const ignore = () => {};
   const handler: PgoutputHandler = {
     begin: (transaction) => {
-      if (positions.has(transaction.commitLsn)) found.push(markOfTransaction(transaction));
+      if (positions.has(transaction.commitLsn)) found.push(fingerprintOf(transaction));
     },
     ...{ commit: ignore, relation: ignore, change: ignore, truncate: ignore },
   };

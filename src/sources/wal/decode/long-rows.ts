@@ -1,7 +1,7 @@
 import type { Spool } from '../../../batch/batch.js';
 import type { Shape } from '../../../batch/shape.js';
 import { TidebergError } from '../../../errors.js';
-import type { Segment } from './relation-spool.js';
+import type { RelationSpool } from './relation-spool.js';
 
 export function rowTooLong(table: string, bytes: number | undefined, limit: number): TidebergError {
   const size = bytes === undefined ? 'a row that is too long' : `a row of ${bytes} bytes`;
@@ -11,14 +11,17 @@ export function rowTooLong(table: string, bytes: number | undefined, limit: numb
   });
 }
 
-/** The size of a change that is over the limit, or that lacks a value which the table needs. One spool a segment. */
+/**
+ * Returns the size of a change that is over the limit, or from which a needed value was omitted for its length.
+ * `spools` are the finished forms of `relationSpools`, in the same order.
+ */
 export function findLongRow(
-  segments: Segment[],
+  relationSpools: RelationSpool[],
   { shape, spools }: { shape: Shape; spools: Spool[] },
   limit: number,
 ): number | undefined {
   for (const [index, { columns, longestLine }] of spools.entries()) {
-    for (const [column, bytes] of segments[index]!.omitted) {
+    for (const [column, bytes] of relationSpools[index]!.omitted) {
       if (shape.columns.some(({ id }) => id === columns[column]!.id)) return bytes;
     }
     if (longestLine > limit) return longestLine;

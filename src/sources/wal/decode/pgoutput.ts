@@ -1,7 +1,8 @@
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import type { Lsn } from '../lsn.js';
+import { type ChangeKind, DELETE, INSERT, malformed, UPDATE } from '../transport/message-format.js';
 
-// Version 1 of the protocol, which sends each transaction whole and only once it has committed.
+// Parses version 1 of pgoutput's protocol, which sends each transaction whole and only once it has committed.
 
 export interface Transaction {
   xid: number;
@@ -17,33 +18,22 @@ export interface Relation {
   columns: { name: string; typeOid: number; typmod: number; inIdentity: boolean }[];
 }
 
-export const INSERT = 0x49;
-export const UPDATE = 0x55;
-export const DELETE = 0x44;
-export type ChangeKind = typeof INSERT | typeof UPDATE | typeof DELETE;
-
-/** The kinds of value in a tuple. */
-export const TEXT = 0x74;
-export const NULL = 0x6e;
-export const UNCHANGED = 0x75;
-
 export interface PgoutputHandler {
-  /** That of the names, unless it is UTF8. */
+  /** The encoding of the names in messages. Absent for UTF8. */
   readonly encoding?: LegacyEncoding;
   begin(transaction: Transaction): void;
-  /** `end` is the position to confirm: at the commit's own, the transaction would be sent again. */
+  /**
+   * `end` is the position to confirm. If the commit's own LSN were confirmed, the transaction would be sent
+   * again.
+   */
   commit(end: Lsn): void;
   relation(relation: Relation): void;
-  /** The tuples are left in the buffer, which is valid only during the call. */
+  /** The tuples lie in `message` from `tuples` to `end`. The buffer is valid only during the call. */
   change(kind: ChangeKind, oid: number, message: Buffer, tuples: number, end: number): void;
   truncate(oids: number[]): void;
 }
 
 const MICROSECONDS_FROM_1970_TO_2000 = 946_684_800_000_000n;
-
-export function malformed(what: string): Error {
-  return new Error(`Malformed message in the replication stream: ${what}.`);
-}
 
 export function decodeMessage(message: Buffer, start: number, end: number, handler: PgoutputHandler): void {
   const kind = start < end ? message[start]! : 0;
@@ -52,7 +42,7 @@ export function decodeMessage(message: Buffer, start: number, end: number, handl
     handler.change(kind, message.readUInt32BE(start + 1), message, start + 5, end);
     return;
   }
-  const reader = new Reader(message, start + 1, end, handler.encoding);
+  const reader = new MessageReader(message, start + 1, end, handler.encoding);
   switch (String.fromCharCode(kind)) {
     case 'B': {
       const commitLsn = reader.uint64();
@@ -84,7 +74,7 @@ export function decodeMessage(message: Buffer, start: number, end: number, handl
   }
 }
 
-function readRelation(reader: Reader): Relation {
+function readRelation(reader: MessageReader): Relation {
   const oid = reader.uint(4);
   reader.string();
   reader.string();
@@ -98,7 +88,7 @@ function readRelation(reader: Reader): Relation {
   return { oid, fullIdentity, columns };
 }
 
-class Reader {
+class MessageReader {
   constructor(
     private readonly message: Buffer,
     private offset: number,
@@ -106,7 +96,7 @@ class Reader {
     private readonly encoding: LegacyEncoding | undefined,
   ) {}
 
-  /** Returns what was read, if that was the whole message. */
+  /** Returns `content`, and throws unless the whole message has been read. */
   last<T>(content: T): T {
     if (this.offset !== this.end) throw malformed('it goes on after its end');
     return content;

@@ -8,32 +8,35 @@ import {
   INSERT,
   malformed,
   NULL,
-  type Relation,
   TEXT,
   UNCHANGED,
-} from './pgoutput.js';
+} from '../transport/message-format.js';
+import type { Relation } from './pgoutput.js';
 
 const NEW_TUPLE = 0x4e;
 const OLD_KEY = 0x4b;
 const OLD_TUPLE = 0x4f;
 const LARGEST_KEPT_MESSAGE = 256 * 1024;
 
-/** Views are quicker to read than buffers, but dear to make, and one buffer holds many messages. */
+/** The last buffer's view is kept. A view is quick to read but slow to make, and one buffer holds many messages. */
 let recent: { bytes: Buffer; view: DataView } | undefined;
 
-/** A table's changes under one Relation message, turned from pgoutput's tuples into spool lines. */
-export class Segment {
+/**
+ * Turns pgoutput's tuples into the lines of one spool file. It covers a table's changes under one Relation
+ * message.
+ */
+export class RelationSpool {
   readonly writer: SpoolWriter;
   readonly operations = new Set<Operation>();
   /** Indexes of the columns in which a value was left out as unchanged. */
   readonly unchanged = new Set<number>();
-  /** An update that may have changed the key left out a value. */
+  /** Whether an update that may have changed the key left out an unchanged value. */
   movedUnchanged = false;
-  /** An update that brought a row into a row filter came as an insert, and left out a value. */
+  /** Whether an insert left out a value. That happens when an update brings a row into a row filter. */
   incompleteInsert = false;
-  /** By the index of a column in which an empty value replaces a real one, the length of that message. */
+  /** For each column in which a value was omitted for its length, the size of the longest such message. */
   readonly omitted = new Map<number, number>();
-  /** Where each value of the old tuple starts in the message at hand, or 0. */
+  /** Where each value of the old tuple starts in the current message, or 0 if it has none. */
   private readonly oldValues: number[];
   private lastOperation: Operation | undefined;
 

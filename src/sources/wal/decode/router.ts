@@ -1,51 +1,47 @@
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import { later, type Lsn } from '../lsn.js';
-import type { LongMessageHandler, Omission } from '../transport/long-message.js';
-import {
-  type ChangeKind,
-  decodeMessage,
-  malformed,
-  type PgoutputHandler,
-  type Relation,
-  type Transaction,
-} from './pgoutput.js';
+import type { Omission } from '../transport/long-message.js';
+import { type ChangeKind, malformed } from '../transport/message-format.js';
+import type { MessageReceiver } from '../transport/receiver.js';
+import { decodeMessage, type PgoutputHandler, type Relation, type Transaction } from './pgoutput.js';
 import type { OpenTransaction, TableChanges } from './table-changes.js';
 
-export interface Subscriber {
-  /** Where the table's changes in this transaction go, if it wants them. */
+/** What the router needs of a table. tables/tracked-table.ts implements it. */
+export interface ChangeConsumer {
+  /** Returns where the table's changes in this transaction go, or undefined if it skips them. */
   changesFor(transaction: Transaction): TableChanges | undefined;
-  /** Whether those changes go into the next commit, rather than wait for a copy. */
-  readonly flowing: boolean;
+  /** Whether its changes go into the next flush. Those of a table that is being copied wait for the copy. */
+  readonly isStreaming: boolean;
   /** Whether it keeps a column of this name out of the lake, as far as it knows by now. */
   excludes(column: string): boolean;
 }
 
-/** What has arrived for the next commit. */
-export interface Backlog {
+/** The changes that have been spooled for the next flush. */
+export interface PendingChanges {
   changes: number;
   bytes: number;
-  /** On the clock of `performance.now()`. */
+  /** When the first of them arrived, on the clock of `performance.now()`. */
   since: number;
   oldestCommit: Date;
 }
 
 /** Decodes what a transport delivers, and spools each change for the tables that want it. */
-export class Router implements PgoutputHandler, LongMessageHandler {
-  backlog: Backlog | undefined;
+export class Router implements MessageReceiver, PgoutputHandler {
+  pending: PendingChanges | undefined;
   messages = 0;
-  /** The ids of the transactions that have been routed since this was last emptied. */
-  xids: number[] = [];
-  /** Both are set by the feed. */
-  encoding: LegacyEncoding | undefined;
-  maxRowBytes = Infinity;
-  /** Of the message at hand. */
+  /** The ids of the transactions that have been routed since the last flush was sealed. */
+  private readonly xids: number[] = [];
+  /** The values that were left out of the current message. */
   private omission: Omission | undefined;
   private readonly relations = new Map<number, Relation>();
   private transaction: OpenTransaction | undefined;
+  /**
+   * Whether the current transaction has been routed before. A transport starts where the slot is, which is
+   * earlier.
+   */
   private repeated = false;
   private lastDescribed: number | undefined;
   private waiters: (() => void)[] = [];
-  /** Set by the transport. A function, because only a changelog pays for reading it. */
   changeLsn: () => Lsn = () => 0n;
   /** Called between transactions, whenever the position has moved. */
   onProgress: () => void = () => {};
@@ -53,7 +49,9 @@ export class Router implements PgoutputHandler, LongMessageHandler {
   /** Every transaction whose commit record starts before `position` has been routed. */
   constructor(
     public position: Lsn,
-    private readonly subscribers: ReadonlyMap<number, Subscriber[]>,
+    private readonly consumers: ReadonlyMap<number, ChangeConsumer[]>,
+    readonly maxRowBytes = Infinity,
+    readonly encoding?: LegacyEncoding,
   ) {}
 
   get inTransaction(): boolean {
@@ -67,16 +65,26 @@ export class Router implements PgoutputHandler, LongMessageHandler {
   }
 
   excludedColumns(oid: number): boolean[] {
-    const subscribers = this.subscribers.get(oid) ?? [];
-    return this.relationOf(oid).columns.map(({ name }) => subscribers.every((each) => each.excludes(name)));
+    const consumers = this.consumers.get(oid) ?? [];
+    return this.relationOf(oid).columns.map(({ name }) => consumers.every((each) => each.excludes(name)));
   }
 
-  /** The server has nothing more for us before this position. */
   advance(position: Lsn): void {
     if (this.transaction) return;
     this.position = later(this.position, position);
     if (this.waiters.length > 0) for (const waiter of this.waiters.splice(0)) waiter();
     this.onProgress();
+  }
+
+  backdatePending(since: number): void {
+    if (this.pending) this.pending.since = Math.min(this.pending.since, since);
+    this.onProgress();
+  }
+
+  /** Starts the count for the next flush, and returns the ids of the transactions routed since the last one. */
+  resetPending(): number[] {
+    this.pending = undefined;
+    return this.xids.splice(0);
   }
 
   /** Runs `work` at a moment when no transaction is spooled in part. */
@@ -105,17 +113,17 @@ export class Router implements PgoutputHandler, LongMessageHandler {
 
   change(kind: ChangeKind, oid: number, message: Buffer, start: number, end: number): void {
     const transaction = this.nextChange();
-    const subscribers = this.subscribers.get(oid);
+    const consumers = this.consumers.get(oid);
     // Before a partition's first change, Postgres describes the partitioned table and then the partition.
     const partition = this.lastDescribed === oid ? undefined : this.lastDescribed;
     this.lastDescribed = undefined;
-    if (this.repeated || !subscribers) return;
-    for (const subscriber of subscribers) {
-      const changes = subscriber.changesFor(transaction);
+    if (this.repeated || !consumers) return;
+    for (const consumer of consumers) {
+      const changes = consumer.changesFor(transaction);
       if (partition !== undefined) changes?.partitions.add(partition);
       const kept = changes?.change(kind, this.relationOf(oid), transaction, message, start, end);
       if (kept && this.omission) changes!.noteOmission(this.omission);
-      if (kept && subscriber.flowing) this.count(transaction, end - start);
+      if (kept && consumer.isStreaming) this.count(transaction, end - start);
     }
   }
 
@@ -123,9 +131,9 @@ export class Router implements PgoutputHandler, LongMessageHandler {
     this.lastDescribed = undefined;
     for (const oid of this.repeated ? [] : oids) {
       const transaction = this.nextChange();
-      for (const subscriber of this.subscribers.get(oid) ?? []) {
-        const kept = subscriber.changesFor(transaction)?.truncate(this.relationOf(oid), transaction);
-        if (kept && subscriber.flowing) this.count(transaction, 0);
+      for (const consumer of this.consumers.get(oid) ?? []) {
+        const kept = consumer.changesFor(transaction)?.truncate(this.relationOf(oid), transaction);
+        if (kept && consumer.isStreaming) this.count(transaction, 0);
       }
     }
   }
@@ -143,13 +151,13 @@ export class Router implements PgoutputHandler, LongMessageHandler {
   }
 
   private count(transaction: Transaction, bytes: number): void {
-    this.backlog ??= {
+    this.pending ??= {
       changes: 0,
       bytes: 0,
       since: performance.now(),
       oldestCommit: new Date(Number(transaction.commitTime / 1000n)),
     };
-    this.backlog.changes++;
-    this.backlog.bytes += bytes;
+    this.pending.changes++;
+    this.pending.bytes += bytes;
   }
 }

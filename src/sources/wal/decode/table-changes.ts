@@ -7,28 +7,32 @@ import type { TableSettings } from '../../../batch/table-settings.js';
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import type { Lsn } from '../lsn.js';
 import type { Omission } from '../transport/long-message.js';
-import { type ChangeKind, INSERT, type Relation, type Transaction } from './pgoutput.js';
-import { Segment } from './relation-spool.js';
+import { type ChangeKind, INSERT } from '../transport/message-format.js';
+import type { Relation, Transaction } from './pgoutput.js';
+import { RelationSpool } from './relation-spool.js';
 
 export interface OpenTransaction extends Transaction {
-  /** Of the change at hand, from 1. */
+  /** The number of the current change within the transaction, from 1. */
   ordinal: number;
   changeLsn: () => Lsn;
 }
 
 /** One table's spooled changes since its last commit. */
 export class TableChanges {
-  segments: Segment[] = [];
-  /** A mirror was truncated, and `segments` holds what came after. */
+  spools: RelationSpool[] = [];
+  /** A mirror was truncated, and `spools` holds what came after. */
   truncated = false;
   count = 0;
-  /** The partitions whose first change since the transport started is among these. */
+  /**
+   * The partitions that these changes are known to touch. Postgres names a partition only at its first change
+   * after a transport has started.
+   */
   readonly partitions = new Set<number>();
   readonly spoolKind: 'changes' | 'events';
-  /** The index in `segments` at which a long run of inserts was cut in two. */
+  /** The index in `spools` at which a long run of inserts was cut in two. */
   secondHalfAt: number | undefined;
   private bytesBeforeHalving = BACKLOG_STEP_BYTES / 2;
-  private current: Segment | undefined;
+  private current: RelationSpool | undefined;
   private currentRelation: Relation | undefined;
 
   constructor(
@@ -40,7 +44,7 @@ export class TableChanges {
   }
 
   get isEmpty(): boolean {
-    return this.segments.length === 0 && !this.truncated;
+    return this.spools.length === 0 && !this.truncated;
   }
 
   /** Returns whether the change was kept. */
@@ -53,12 +57,12 @@ export class TableChanges {
     end: number,
   ): boolean {
     if (kind !== INSERT && this.settings.mode === 'append') return false;
-    this.segmentFor(relation).change(kind, ++this.count, this.eventFields(transaction), message, start, end);
+    this.spoolFor(relation).change(kind, ++this.count, this.eventFields(transaction), message, start, end);
     if ((this.bytesBeforeHalving -= end - start) <= 0) this.halve();
     return true;
   }
 
-  /** For the change that was kept last. */
+  /** Records the values that were left out of the change that was kept last. */
   noteOmission({ columns, messageBytes }: Omission): void {
     const { omitted } = this.current!;
     for (const column of columns) omitted.set(column, Math.max(omitted.get(column) ?? 0, messageBytes));
@@ -67,7 +71,7 @@ export class TableChanges {
   truncate(relation: Relation, transaction: OpenTransaction): boolean {
     if (this.settings.mode === 'append') return false;
     if (this.settings.mode === 'changelog') {
-      this.segmentFor(relation).truncation(++this.count, this.eventFields(transaction));
+      this.spoolFor(relation).truncation(++this.count, this.eventFields(transaction));
     } else {
       this.remove();
       this.truncated = true;
@@ -76,8 +80,8 @@ export class TableChanges {
   }
 
   remove(): void {
-    for (const segment of this.segments) rmSync(segment.writer.path, { force: true });
-    this.segments = [];
+    for (const spool of this.spools) rmSync(spool.writer.path, { force: true });
+    this.spools = [];
     this.secondHalfAt = undefined;
     this.current = this.currentRelation = undefined;
   }
@@ -87,7 +91,7 @@ export class TableChanges {
     this.bytesBeforeHalving = Infinity;
     const { operations } = this.current!;
     if (operations.size > 1 || !operations.has('I')) return;
-    this.secondHalfAt = this.segments.length;
+    this.secondHalfAt = this.spools.length;
     this.currentRelation = undefined;
   }
 
@@ -97,12 +101,16 @@ export class TableChanges {
     return `\t${commitLsn}\t${xid}\t${commitTime}\t${ordinal}\t${transaction.changeLsn()}`;
   }
 
-  private segmentFor(relation: Relation): Segment {
+  private spoolFor(relation: Relation): RelationSpool {
     if (relation !== this.currentRelation) {
       // Postgres repeats the message after any ANALYZE or reconnection.
       if (!isDeepStrictEqual(relation, this.currentRelation)) {
-        this.current = new Segment(relation, join(this.spoolDir, `${randomUUID()}.changes`), this.encoding);
-        this.segments.push(this.current);
+        this.current = new RelationSpool(
+          relation,
+          join(this.spoolDir, `${randomUUID()}.changes`),
+          this.encoding,
+        );
+        this.spools.push(this.current);
       }
       this.currentRelation = relation;
     }

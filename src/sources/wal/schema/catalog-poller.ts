@@ -2,109 +2,117 @@ import { isDeepStrictEqual } from 'node:util';
 import { TidebergError } from '../../../errors.js';
 import type { Database, Queryable } from '../../../postgres/database.js';
 import type { Lsn } from '../lsn.js';
-import { applyEdits, markOf, publicationEdits } from './publication.js';
-import type { Server } from '../server.js';
-import type { WalSettings } from '../settings.js';
-import { describe, type Observation, type TableDescription } from './describe.js';
-import type { Layout } from './definition.js';
-import { describeRequest, insertsPublication, type Plan, Planner } from './plan.js';
+import type { SourceServer } from '../server.js';
+import { insertsPublication, type WalSettings } from '../settings.js';
+import type { TableDefinition } from './definition.js';
+import { describe, type CatalogPoll, type TableDescription } from './describe.js';
+import { describeRequest, type ReplicationPlan, Planner } from './plan.js';
+import { applyEdits, publicationOids, publicationEdits } from './publication.js';
 import { RowFilters } from './row-filters.js';
 import { type KnownTable, type SelectedTable, selectTables } from './selection.js';
 
-export interface SurveyedTable extends SelectedTable {
-  /** Absent if the table is missing. */
-  plan?: Plan | TidebergError;
-  /** The publication in which a log stays while it cannot be replicated, so that its changes are not lost. */
+export interface PlannedTable extends SelectedTable {
+  /** How the table is replicated, or why it cannot be. Absent if the table is missing. */
+  plan?: ReplicationPlan | TidebergError;
+  /** The publication in which a log table stays while it cannot be replicated, so that its changes are not lost. */
   keptIn?: string;
 }
 
-/** A lock that we could not get is waited for this seldom, since other work queues behind the wait. */
-const PATIENCE_INTERVAL_MS = 15_000;
+/** A publication edit waits for a table's lock at most this often, because other work queues behind that wait. */
+const LOCK_WAIT_INTERVAL_MS = 15_000;
 
-/** Looks at the source's catalogs, and keeps our publications to the tables that are safe to publish. */
-export class Survey {
-  private observation: Observation | undefined;
+/** Polls the system catalogs, and keeps our publications to exactly the tables that are safe to publish. */
+export class CatalogPoller {
+  private latest: CatalogPoll | undefined;
   private selection: SelectedTable[] = [];
   private readonly rowFilters = new RowFilters();
-  private patientAt = 0;
+  private mayWaitForLocksAt = 0;
 
   constructor(
     private readonly database: Database,
     readonly settings: WalSettings,
-    readonly server: Server,
+    readonly server: SourceServer,
   ) {}
 
+  /** Where the server's WAL stood at the last poll. */
   get lsn(): Lsn {
-    return this.observation!.lsn;
+    return this.latest!.lsn;
   }
 
-  /** The same object for as long as the catalogs say the same. */
+  /** This stays the same object for as long as the catalogs do not change, so it can serve as a cache key. */
   get description(): object {
-    return this.observation!.description;
+    return this.latest!.description;
   }
 
   get publications(): string {
-    return markOf(this.observation!.description.publications);
+    return publicationOids(this.latest!.description.publications);
   }
 
-  async look(known: KnownTable[]): Promise<SelectedTable[]> {
-    const { settings, server, observation: previous } = this;
-    const observation = await describe(this.database, describeRequest(settings, server, known), previous);
-    // A filter that was locked away until now changes its table's plan, just as a new description does.
-    if (await this.rowFilters.read(this.database, observation.description))
-      observation.description = { ...observation.description };
-    this.observation = observation;
-    if (this.observation.description !== previous?.description) {
-      this.selection = selectTables(settings, server.searchPath, this.observation.description.tables, known);
+  async poll(known: KnownTable[]): Promise<SelectedTable[]> {
+    const { settings, server, latest: previous } = this;
+    const poll = await describe(this.database, describeRequest(settings, server, known), previous);
+    // A row filter that could not be read before changes its table's plan, so it counts as a new description.
+    if (await this.rowFilters.read(this.database, poll.description))
+      poll.description = { ...poll.description };
+    this.latest = poll;
+    if (this.latest.description !== previous?.description) {
+      this.selection = selectTables(settings, server.searchPath, this.latest.description.tables, known);
     }
     return this.selection;
   }
 
-  /** Plans the tables of the last look. */
-  plan(previousLayout: (id: string) => Layout | undefined): SurveyedTable[] {
+  /** Plans the tables that the last poll found. */
+  plan(previousDefinition: (id: string) => TableDefinition | undefined): PlannedTable[] {
     const planner = new Planner(
       this.settings,
       this.server,
-      this.observation!.description,
+      this.latest!.description,
       this.selection,
       this.rowFilters,
-      previousLayout,
+      previousDefinition,
     );
     return this.selection.map(({ table, description }) => ({
       table,
       description,
       plan: description && planner.plan(table, description),
-      keptIn: description && table.settings.mode !== 'mirror' ? this.harmlessIn(description) : undefined,
+      keptIn:
+        description && table.settings.mode !== 'mirror' ? this.harmlessPublicationOf(description) : undefined,
     }));
   }
 
-  /** Returns undefined if the publications were right already, and else the tables that cannot be put in. */
-  async publish(tables: SurveyedTable[]): Promise<Map<number, TidebergError> | undefined> {
+  /**
+   * Edits our publications to hold these tables. Returns undefined if there was nothing to edit, and otherwise
+   * the errors of the tables that cannot be published, by oid.
+   */
+  async publish(tables: PlannedTable[]): Promise<Map<number, TidebergError> | undefined> {
     if (this.settings.userPublication) return undefined;
     const wanted = tables.flatMap(({ plan, description, keptIn }) => {
       const publication = plan instanceof TidebergError ? keptIn : plan?.publication;
       return publication ? [{ publication, table: description! }] : [];
     });
-    const edits = publicationEdits(this.observation!.description.publications, wanted);
+    const edits = publicationEdits(this.latest!.description.publications, wanted);
     if (edits.length === 0) return undefined;
-    const patient = performance.now() >= this.patientAt;
-    if (patient) this.patientAt = performance.now() + PATIENCE_INTERVAL_MS;
-    return applyEdits(this.database, edits, patient);
+    const waitForLocks = performance.now() >= this.mayWaitForLocksAt;
+    if (waitForLocks) this.mayWaitForLocksAt = performance.now() + LOCK_WAIT_INTERVAL_MS;
+    return applyEdits(this.database, edits, waitForLocks);
   }
 
-  /** The oids of the tables that another transaction sees just as the last look did. */
+  /** The oids of the tables that another transaction sees just as the last poll did. */
   async sameIn(transaction: Queryable, known: KnownTable[]): Promise<Set<number>> {
-    const ours = this.observation!;
+    const ours = this.latest!;
     const theirs = await describe(transaction, describeRequest(this.settings, this.server, known), ours);
     const seen = new Map(theirs.description.tables.map((table) => [table.oid, table]));
-    const same = this.observation!.description.tables.filter((table) =>
+    const same = this.latest!.description.tables.filter((table) =>
       isDeepStrictEqual(table, seen.get(table.oid)),
     );
     return new Set(same.map((table) => table.oid));
   }
 
-  /** A publication that holds the table and does not make Postgres refuse its updates, or that is not ours to edit. */
-  private harmlessIn(table: TableDescription): string | undefined {
+  /**
+   * A publication that the table is in and can stay in: one that does not make Postgres refuse the table's
+   * updates, or one that is not ours to edit.
+   */
+  private harmlessPublicationOf(table: TableDescription): string | undefined {
     const { settings } = this;
     const hasVirtual = table.columns.some((column) => column.generated === 'v');
     const identified = table.members.every(

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Layout } from './definition.js';
+import type { TableDefinition } from './definition.js';
 
 /** Whether the two were read from the same rows of the system catalogs, so that no DDL lies between them. */
-export function sameCatalogRows(a: Layout, b: Layout): boolean {
-  const rowsOf = ({ oid, columns, highestAttnum, keyConstraint, members, membership }: Layout) => [
+export function sameCatalogRows(a: TableDefinition, b: TableDefinition): boolean {
+  const rowsOf = ({ oid, columns, highestAttnum, keyConstraint, members, membership }: TableDefinition) => [
     [oid, highestAttnum, keyConstraint, members, membership],
     columns.map(({ id, version, textForm }) => [id, version, textForm]),
   ];
@@ -11,10 +11,10 @@ export function sameCatalogRows(a: Layout, b: Layout): boolean {
 }
 
 /**
- * `pg_upgrade` keeps a table's oid, columns and files, but writes the catalog rows anew. This gives a stored layout
- * the new rows' versions and oids, and leaves every real difference to be found as DDL.
+ * `pg_upgrade` keeps a table's oid, columns and files, but writes its catalog rows anew. This gives a stored
+ * definition the new rows' versions and oids, so that only real differences are then found as DDL.
  */
-export function afterUpgrade(stored: Layout, now: Layout): Layout {
+export function afterUpgrade(stored: TableDefinition, now: TableDefinition): TableDefinition {
   const members = new Map(now.members.map((member) => [member.oid, member]));
   const rewritten = stored.members.some(({ oid, filenode }) => members.get(oid)?.filenode !== filenode);
   const versions = new Map(rewritten ? [] : now.columns.map(({ id, version }) => [id, version]));

@@ -1,6 +1,6 @@
-// One statement, so that it sees one state of the catalogs. It avoids the functions that lock a table
-// (pg_partition_tree, pg_relation_size, pg_get_expr, and record_out for a row type), or a long ALTER TABLE would
-// stall the pipeline.
+// The query of a catalog poll. It is one statement, so that it sees one state of the system catalogs. It avoids
+// the functions that lock a table (pg_partition_tree, pg_relation_size, pg_get_expr, and record_out for a row
+// type), because a long ALTER TABLE would then stall the pipeline.
 
 const CHOSEN = `
   SELECT * FROM (

@@ -5,7 +5,7 @@ import type { TablePattern } from '../table-names.js';
 import { describeQuery } from './describe-query.js';
 
 /** What the system catalogs say of the chosen tables at one moment. */
-export interface Description {
+export interface CatalogDescription {
   tables: TableDescription[];
   types: TypeDescription[];
   publications: PublicationDescription[];
@@ -29,7 +29,7 @@ export interface TableDescription {
   columns: ColumnDescription[];
   /** The table itself, then its partitions at any depth. */
   members: MemberDescription[];
-  /** The tables that inherit from it in the old way, at any depth. */
+  /** The tables that inherit from it through INHERITS, at any depth. */
   children: { oid: number; schema: string; name: string }[];
   /** Unique indexes that hold at every moment, over plain NOT NULL columns. The primary key is first. */
   uniqueKeys: { index: string; oid: number; primary: boolean; columns: number[] }[];
@@ -43,11 +43,14 @@ export interface ColumnDescription {
   typmod: number;
   notNull: boolean;
   generated: '' | 's' | 'v';
-  /** Changes whenever the column is altered in any way. */
+  /** The xmin of its catalog row, which changes whenever the column is altered in any way. */
   version: string;
   /** What the table, or each partition, shows for rows older than the column. */
   initialDefaults: (string | null)[];
-  /** Printing such a value locks the table behind the type, so its initial defaults are only empty or null. */
+  /**
+   * Whether its type is or contains a composite. Printing such a value locks the table behind the type, so
+   * `initialDefaults` then has an empty string in place of each default.
+   */
   holdsRowType: boolean;
   relayMayRead: boolean;
   authorMayRead: boolean;
@@ -62,7 +65,7 @@ export interface MemberDescription {
   filenode: number;
   /** Changes whenever the partition is attached anew. */
   joined: string;
-  /** Created as a partition, so that it never held rows outside the table. */
+  /** Whether it was created as a partition, and so never held rows outside the table. */
   bornPartition: boolean;
   fullIdentity: boolean;
   /** The columns of the index that serves as replica identity. */
@@ -82,10 +85,10 @@ export interface TypeDescription {
   oid: number;
   name: string;
   builtin: boolean;
-  /** Of a domain. */
+  /** The base type of a domain, or 0. */
   base: number;
   baseTypmod: number;
-  /** Of an array. */
+  /** The element type of an array, or 0. */
   element: number;
   delimiter: string;
   /** Every type whose text occurs in this one's. */
@@ -105,9 +108,9 @@ export interface PublicationDescription {
 
 export interface DescribeRequest {
   serverVersion: number;
-  /** A column's default may hold a byte that Postgres cannot translate. */
+  /** Needed because a column's default may hold a byte that Postgres cannot convert to UTF-8. */
   encoding: LegacyEncoding | undefined;
-  /** Leaves `Observation.lsn` at zero. Aurora without logical replication refuses to tell it. */
+  /** Leaves `CatalogPoll.lsn` at zero, because Aurora refuses to tell it unless logical replication is on. */
   withoutLsn?: boolean;
   patterns: TablePattern[];
   /** Tables to describe whatever they are called now. */
@@ -116,19 +119,22 @@ export interface DescribeRequest {
   author: string;
 }
 
-export interface Observation {
-  description: Description;
+export interface CatalogPoll {
+  description: CatalogDescription;
   digest: string;
   /** Every change that the description shows was committed before this position. */
   lsn: Lsn;
 }
 
-/** The description travels only if it differs from the previous one, which makes an idle poll cheap. */
+/**
+ * Polls the system catalogs. The description is sent only if it differs from the previous one, which keeps an
+ * idle poll cheap.
+ */
 export async function describe(
   database: Queryable,
   request: DescribeRequest,
-  previous?: Observation,
-): Promise<Observation> {
+  previous?: CatalogPoll,
+): Promise<CatalogPoll> {
   const named = request.patterns.filter((pattern) => pattern.name !== undefined);
   const wildcards = request.patterns.filter((pattern) => pattern.name === undefined);
   const { rows } = await database.query<{ digest: string; description: string | Buffer | null; lsn: string }>(
@@ -147,7 +153,7 @@ export async function describe(
   const { digest, description, lsn } = rows[0]!;
   const json = Buffer.isBuffer(description) ? request.encoding!.toUtf8(description).toString() : description;
   return {
-    description: json === null ? previous!.description : (JSON.parse(json) as Description),
+    description: json === null ? previous!.description : (JSON.parse(json) as CatalogDescription),
     digest,
     lsn: parseLsn(lsn),
   };

@@ -1,22 +1,22 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { PgType } from '../../../batch/shape.js';
 import { STAND_IN } from '../../../batch/stand-ins.js';
-import type { Layout, LayoutColumn } from './definition.js';
+import type { TableDefinition, ColumnDefinition } from './definition.js';
 
-// The stream says nothing of DDL. Comparing two layouts must therefore prove that the rows are as they
-// were, whatever happened in between. Whatever is not proved is a reason to copy the table again.
+// The stream says nothing of DDL. Comparing two definitions must therefore prove that the rows are as they
+// were, whatever happened in between. If that cannot be proved, the table is copied again.
 
 /** Why changes to the table may be missing from the stream. */
-export function findGap(before: Layout, after: Layout): string | undefined {
+export function findGap(before: TableDefinition, after: TableDefinition): string | undefined {
   if (before.oid !== after.oid) return 'the table was replaced';
   if (before.membership !== after.membership) return 'its entry in the publication changed';
   return undefined;
 }
 
-/** Why rows may have changed with no word in the stream. */
+/** Why rows may have changed without a message in the stream. */
 export function findSilentChange(
-  before: Layout,
-  after: Layout,
+  before: TableDefinition,
+  after: TableDefinition,
   supportsDefaults: boolean,
 ): string | undefined {
   if (!isDeepStrictEqual(before.key, after.key)) return 'its key changed';
@@ -51,7 +51,7 @@ export function findSilentChange(
   return undefined;
 }
 
-function findAlteredValues(old: LayoutColumn, column: LayoutColumn): string | undefined {
+function findAlteredValues(old: ColumnDefinition, column: ColumnDefinition): string | undefined {
   if ((old.excludedAs === undefined) !== (column.excludedAs === undefined))
     return '"exclude_columns" changed';
   if (column.excludedAs !== undefined) return undefined;
@@ -62,13 +62,14 @@ function findAlteredValues(old: LayoutColumn, column: LayoutColumn): string | un
 }
 
 function findUnseenValues(
-  column: LayoutColumn,
-  before: Layout,
+  column: ColumnDefinition,
+  before: TableDefinition,
   supportsDefaults: boolean,
 ): string | undefined {
   if (column.excludedAs !== undefined) return undefined;
   if (column.id <= before.highestAttnum) return `the column ${column.name} is now published`;
-  // Only a row that is written can say in `_rescued` which bytes the stand-ins are for.
+  // A default with stand-ins needs a copy, because only a written row can say in `_rescued` which bytes they
+  // replace.
   const shown =
     supportsDefaults && column.initialDefault !== undefined && !STAND_IN.test(column.initialDefault);
   if (!column.backfilled || shown) return undefined;
@@ -78,7 +79,7 @@ function findUnseenValues(
 const STRINGS = new Set(['text', 'varchar']);
 const WIDEST_DECIMAL = 38;
 
-/** For a change that Postgres made without a rewrite: whether every stored value reads as before. */
+/** Whether every stored value reads as before, after a change of type that Postgres made without a rewrite. */
 function isWidening(old: PgType, type: PgType): boolean {
   if (old.builtin !== type.builtin) return false;
   if (old.element && type.element) return isWidening(old.element, type.element);
@@ -89,16 +90,16 @@ function isWidening(old: PgType, type: PgType): boolean {
 }
 
 /** New partitions that may have brought rows with them. */
-export function attachedPartitions(before: Layout, after: Layout): number[] {
+export function attachedPartitions(before: TableDefinition, after: TableDefinition): number[] {
   const known = new Set(before.members.map((member) => member.oid));
   const added = after.members.filter((member) => !known.has(member.oid));
-  // One that was born under an attached parent may have been filled before that parent was attached.
+  // A partition that was created under a newly attached parent may have been filled before that was attached.
   const parentAttached = added.some((member) => !member.bornPartition && member.filenode === 0);
   return added.filter((member) => parentAttached || !member.bornPartition).map((member) => member.oid);
 }
 
 /** Whether a copy in progress, which reads by column name and disk block, may have read the wrong thing. */
-export function disturbsCopy(before: Layout, after: Layout): boolean {
+export function disturbsCopy(before: TableDefinition, after: TableDefinition): boolean {
   const columns = new Map(after.columns.map((column) => [column.id, column]));
   const filenodes = new Map(after.members.map((member) => [member.oid, member.filenode]));
   return (
@@ -107,21 +108,22 @@ export function disturbsCopy(before: Layout, after: Layout): boolean {
   );
 }
 
-/** Whether changes made under the two layouts are read in the same way. */
-export function sameRelation(before: Layout, after: Layout): boolean {
-  const essence = (layout: Layout) => [
-    layout.highestAttnum,
-    layout.keyConstraint,
-    layout.columns.map(({ id, name, typeOid, typmod }) => [id, name, typeOid, typmod]),
+/** Whether changes made under the two definitions are read in the same way. */
+export function sameRelation(before: TableDefinition, after: TableDefinition): boolean {
+  const essence = (definition: TableDefinition) => [
+    definition.highestAttnum,
+    definition.keyConstraint,
+    definition.columns.map(({ id, name, typeOid, typmod }) => [id, name, typeOid, typmod]),
   ];
   return isDeepStrictEqual(essence(before), essence(after));
 }
 
 /**
- * The stream has yet to deliver older changes. In those, a column that is NOT NULL now may be NULL, and a column
- * that they lack has the default that it was added with, which a new partition or a rewrite takes out of sight.
+ * Relaxes a new definition for the older changes that the stream has yet to deliver. In those, a column that is
+ * now NOT NULL may be NULL. A column that they lack needs the default that it was added with, which the
+ * catalogs stop showing after a rewrite or a new partition.
  */
-export function allowingOlderRows(before: Layout, after: Layout): Layout {
+export function allowingOlderRows(before: TableDefinition, after: TableDefinition): TableDefinition {
   const known = new Map(before.columns.map((column) => [column.id, column]));
   const columns = after.columns.map((column) => {
     const old = known.get(column.id);

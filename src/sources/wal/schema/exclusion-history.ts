@@ -1,42 +1,47 @@
 import { ExclusionList } from '../../../batch/excluded-columns.js';
 import type { WalSettings } from '../settings.js';
 import { parseTablePattern } from '../table-names.js';
+import type { DroppedExclusion, Excluded, TableDefinition } from './definition.js';
 import type { ColumnDescription } from './describe.js';
-import type { DroppedExclusion, Excluded, Layout } from './definition.js';
 import { type SelectedTable, settingsOf } from './selection.js';
 
-// An exclusion follows the values, and not just the name: through a renamed column, a table that is made again or
-// renamed, and a partition that is attached or detached. It lasts while the list that began it still has the entry.
+// An exclusion follows a column's values and not just its name: through a renamed column, a table that is
+// recreated or renamed, and a partition that is attached or detached. It lasts for as long as the
+// `exclude_columns` that began it still has the entry.
 
-/** A table's last layout, by its id. */
-export type PreviousLayouts = (id: string) => Layout | undefined;
+/** A table's last definition, by its id. */
+export type PreviousDefinitions = (id: string) => TableDefinition | undefined;
 
 export interface ColumnHistory {
   list: ExclusionList;
   columns: ColumnDescription[];
-  /** By column id. */
+  /** The excluded columns, by id. */
   excluded: Map<number, Excluded>;
+  /** Excluded columns that no longer exist. */
   dropped: DroppedExclusion[];
   /** Every name by which the list may know a column, now or earlier. */
   names: string[];
   /** Those of the names whose column is gone. */
   droppedNames: Set<string>;
-  /** Excluded columns of the table that this one has just replaced, which it lacks. */
+  /** If this table has just replaced another of its name: the old table's excluded columns that this one lacks. */
   lostWithTable: string[];
 }
 
-/** A column of an earlier layout. */
+/** A column of an earlier definition. */
 interface Ancestor extends DroppedExclusion {
-  /** Absent if that was another table, or the column was dropped. */
+  /** Absent if the column was dropped, or belonged to another table. */
   id?: number;
   exported?: boolean;
 }
 
-/** By table id. */
+/**
+ * Works out each table's excluded columns from its settings and its earlier definitions. The keys are table
+ * ids.
+ */
 export function historiesOf(
   settings: WalSettings,
   selection: SelectedTable[],
-  previous: PreviousLayouts,
+  previous: PreviousDefinitions,
 ): Map<string, ColumnHistory> {
   const holders = new Map<number, string[]>();
   for (const { table } of selection) {
@@ -62,7 +67,7 @@ export function historiesOf(
     const named = new Set(list.columnsOf(table, names));
 
     const lasting = ancestors.flatMap(({ excludedIn, exported, ...ancestor }): Ancestor[] => {
-      // A new column that an entry fits more exactly does not uncover the one that it has kept out so far.
+      // A column stays excluded even if a new column fits its entry more exactly.
       const rivals = exported ? names : [ancestor.excludedAs];
       if (exported ? named.has(ancestor.excludedAs) : list.columnsOf(table, rivals).length > 0)
         return [ancestor];
@@ -102,14 +107,14 @@ export function historiesOf(
 }
 
 /** Exported columns count too, as one may be renamed just when its old name is put in the list. */
-function ancestorsIn(layout: Layout | undefined, oid: number | undefined): Ancestor[] {
-  if (!layout) return [];
-  const columns = layout.columns.map(({ id, name, excludedAs, excludedIn }) => ({
-    ...(layout.oid === oid && { id }),
+function ancestorsIn(definition: TableDefinition | undefined, oid: number | undefined): Ancestor[] {
+  if (!definition) return [];
+  const columns = definition.columns.map(({ id, name, excludedAs, excludedIn }) => ({
+    ...(definition.oid === oid && { id }),
     name,
     excludedAs: excludedAs ?? name,
     exported: excludedAs === undefined,
     ...(excludedIn !== undefined && { excludedIn }),
   }));
-  return [...columns, ...(layout.droppedExclusions ?? [])];
+  return [...columns, ...(definition.droppedExclusions ?? [])];
 }

@@ -9,25 +9,25 @@ import { TidebergError } from '../../../errors.js';
 import { isNearMiss } from '../../../typed-text.js';
 import type { WalSettings } from '../settings.js';
 import { matches, parseTablePattern, type TablePattern } from '../table-names.js';
+import type { Excluded, TableDefinition } from './definition.js';
 import type { ColumnDescription } from './describe.js';
-import { type ColumnHistory, historiesOf, type PreviousLayouts } from './exclusion-history.js';
-import type { Excluded, Layout } from './definition.js';
+import { type ColumnHistory, historiesOf, type PreviousDefinitions } from './exclusion-history.js';
 import type { SelectedTable } from './selection.js';
 
-// A column may leave only if no entry of `exclude_columns` names it, under this name or an earlier one, and no
-// entry that names nothing may have been meant for it.
+// A column is exported only if no entry of `exclude_columns` names it, under its present name or an earlier
+// one, and no entry that matches nothing could be a misspelling of it.
 
 type Table = SelectedTable['table'];
 
-/** The pipeline's list, or one under `tables`. */
+/** The pipeline's `exclude_columns`, or one under `tables`. */
 interface ConfiguredList {
-  /** Absent for the pipeline's. */
+  /** Its key under `tables`. Absent for the pipeline's own list. */
   key?: string;
   pattern: TablePattern;
   list: ExclusionList;
   /** The names that match a column of one of its tables. */
   present: Set<string>;
-  /** The names that did so once. */
+  /** The names that matched a column which has since been dropped. */
   dropped: Set<string>;
   /** Whether one of its tables exists, or once did. */
   hasTable: boolean;
@@ -39,14 +39,14 @@ const prefixOf = (name: string) => name.slice(0, name.lastIndexOf('.') + 1);
 export class Exclusions {
   private readonly lists: ConfiguredList[];
   private readonly histories: Map<string, ColumnHistory>;
-  /** Names that begin with a table of the pipeline, without that part, by the id of that table. */
-  private readonly aimed = new Map<string, Exclusion[]>();
-  private readonly aimedNames = new Set<string>();
+  /** The entries that name a table, as in `customers.email`, with that prefix removed. The keys are table ids. */
+  private readonly qualified = new Map<string, Exclusion[]>();
+  private readonly qualifiedNames = new Set<string>();
 
   constructor(
     settings: WalSettings,
     selection: SelectedTable[],
-    private readonly previous: PreviousLayouts,
+    private readonly previous: PreviousDefinitions,
   ) {
     this.histories = historiesOf(settings, selection, previous);
     this.lists = [[undefined, settings.defaults] as const, ...Object.entries(settings.overrides)]
@@ -63,20 +63,23 @@ export class Exclusions {
       description || previous(table.id) ? table : [],
     );
     for (const table of tables) this.noteMatches(table);
-    this.noteAims(tables);
+    this.noteQualified(tables);
   }
 
-  /** By column id. */
+  /** The table's excluded columns, by id. */
   excludedIn(table: Table): Map<number, Excluded> {
     return this.histories.get(table.id)!.excluded;
   }
 
-  /** What the table's next plan, and a log's changes, need to know. */
-  layoutPart(table: Table): Pick<Layout, 'droppedExclusions' | 'excludedNames'> {
+  /**
+   * The part of a table's definition that carries its exclusions to its next plan, and to a log table's
+   * changes.
+   */
+  definitionPart(table: Table): Pick<TableDefinition, 'droppedExclusions' | 'excludedNames'> {
     const { dropped, excluded, columns } = this.histories.get(table.id)!;
     const names = [
-      ...this.ownMatches(table).flatMap(({ name }) => (this.aimedNames.has(name) ? [] : name)),
-      ...this.aimed.get(table.id)!.map(({ name }) => name),
+      ...this.ownMatches(table).flatMap(({ name }) => (this.qualifiedNames.has(name) ? [] : name)),
+      ...this.qualified.get(table.id)!.map(({ name }) => name),
       ...[...columns.filter(({ id }) => excluded.has(id)), ...dropped].map(({ name }) => foldName(name)),
     ];
     return {
@@ -85,15 +88,15 @@ export class Exclusions {
     };
   }
 
-  /** Throws `table` unless it is certain that these columns may leave. */
+  /** Throws an error of kind `table` unless it is certain that these columns may be exported. */
   requireExportable(table: Table, columns: ColumnDescription[]): void {
     const exported = columns.map(({ name }) => name);
     const before = this.previous(table.id);
     const newcomers = exported.filter((name) => !before?.columns.some((column) => column.name === name));
     const lists = this.listsOf(table);
-    const unaimed = this.ownMatches(table).filter(({ name }) => !this.aimedNames.has(name));
-    for (const exclusion of this.unmatched(table, [...unaimed, ...this.aimed.get(table.id)!])) {
-      // A name that once matched is no misspelling of a column that was there beside it.
+    const unqualified = this.ownMatches(table).filter(({ name }) => !this.qualifiedNames.has(name));
+    for (const exclusion of this.unmatched(table, [...unqualified, ...this.qualified.get(table.id)!])) {
+      // A name that once matched a column cannot be a misspelling of the columns that existed beside that one.
       const onceMatched = lists.some(({ dropped }) => dropped.has(exclusion.text));
       requireNoNearMiss(exclusion, onceMatched ? newcomers : exported);
     }
@@ -140,7 +143,7 @@ export class Exclusions {
     return list.match(table, names);
   }
 
-  /** Those that match no column, neither here nor in a table that shares the list. */
+  /** The exclusions that match no column, neither in this table nor in another that shares the list. */
   private unmatched(table: Table, exclusions: Exclusion[]): Exclusion[] {
     const lists = this.listsOf(table);
     return exclusions.filter(({ text }) => !lists.some(({ present }) => present.has(text)));
@@ -156,19 +159,19 @@ export class Exclusions {
     }
   }
 
-  /** `customers.emial` is a near miss in `customers` alone, whichever list it is in. */
-  private noteAims(tables: Table[]): void {
+  /** Groups entries by the table that they name, so that `customers.emial` is a near miss in `customers` alone. */
+  private noteQualified(tables: Table[]): void {
     const byPrefix = new Map<string, Exclusion[]>();
     for (const exclusion of this.lists.flatMap(({ list }) => list.exclusions)) {
       const prefix = prefixOf(exclusion.name);
       if (prefix) byPrefix.set(prefix, [...(byPrefix.get(prefix) ?? []), exclusion]);
     }
     for (const table of tables) {
-      const aimed = prefixesOf(table).flatMap((prefix) => byPrefix.get(prefix) ?? []);
-      for (const { name } of aimed) this.aimedNames.add(name);
-      this.aimed.set(
+      const qualified = prefixesOf(table).flatMap((prefix) => byPrefix.get(prefix) ?? []);
+      for (const { name } of qualified) this.qualifiedNames.add(name);
+      this.qualified.set(
         table.id,
-        aimed.map(({ text, name }) => ({ text, name: name.slice(prefixOf(name).length) })),
+        qualified.map(({ text, name }) => ({ text, name: name.slice(prefixOf(name).length) })),
       );
     }
   }

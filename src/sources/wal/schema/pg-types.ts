@@ -28,7 +28,10 @@ export class PgTypes {
     return { name: type.name, builtin: type.builtin, modifier: isMoney ? this.moneyScale : typmod };
   }
 
-  /** If an entry goes missing, stored values may read differently although no row has changed. */
+  /**
+   * What the text of the type's values depends on. If an entry goes missing, as when an enum label is renamed,
+   * stored values may read differently although no row has changed.
+   */
   textForm(oid: number): string[] {
     const type = this.byOid.get(oid);
     return type ? [...type.textForm, ...type.parts.flatMap((part) => this.textForm(part))] : [];

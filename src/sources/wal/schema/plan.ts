@@ -1,43 +1,47 @@
 import { hasKind, TidebergError } from '../../../errors.js';
-import type { Server } from '../server.js';
-import type { WalSettings } from '../settings.js';
+import type { SourceServer } from '../server.js';
+import { insertsPublication, publicationsOf, type WalSettings } from '../settings.js';
 import { parseTablePattern, quoteTable, spellTable } from '../table-names.js';
-import type { ColumnDescription, DescribeRequest, Description, TableDescription } from './describe.js';
-import type { PreviousLayouts } from './exclusion-history.js';
+import type { Excluded, TableDefinition, ColumnDefinition } from './definition.js';
+import type { ColumnDescription, DescribeRequest, CatalogDescription, TableDescription } from './describe.js';
+import type { PreviousDefinitions } from './exclusion-history.js';
 import { Exclusions } from './exclusions.js';
-import * as fitness from './requirements.js';
-import type { Excluded, Layout, LayoutColumn } from './definition.js';
 import { PgTypes } from './pg-types.js';
+import {
+  requireCoverage,
+  requireOwnership,
+  requirePublishableIdentity,
+  requireReadable,
+  requireReplicable,
+} from './requirements.js';
 import type { RowFilters } from './row-filters.js';
-import { archiveKey, chooseKey } from './row-key.js';
+import { appendKey, chooseKey } from './row-key.js';
 import type { KnownTable, SelectedTable } from './selection.js';
-import { StraySettings } from './unmatched-settings.js';
+import { UnmatchedSettings } from './unmatched-settings.js';
 
 /** How a table is to be replicated as it stands now. */
-export interface Plan {
-  layout: Layout;
-  /** The table as it follows FROM. */
+export interface ReplicationPlan {
+  definition: TableDefinition;
+  /** The table as it is written after FROM. */
   from: string;
   rowFilter?: string;
   publication: string;
-  /** It is in the publication, and its row filter is known, so it can be copied. */
+  /** Whether it is in the publication and its row filter is known, so that it can be copied. */
   published: boolean;
   warnings: string[];
 }
 
-/** Stands for a row filter that could not be read. No table has such a column, so no row can be read past it. */
+/**
+ * Stands in for a row filter that could not be read. It names a column that no table has, so a query that uses
+ * it fails rather than returning unfiltered rows.
+ */
 export const UNREAD_ROW_FILTER = '"tideberg: the row filter has not been read"';
 
-/** Inserts alone need no replica identity, so tables in `append` mode have a publication of their own. */
-export const insertsPublication = (settings: WalSettings): string => `${settings.publication}_inserts`;
-
-export function publicationsOf(settings: WalSettings): string[] {
-  return settings.userPublication
-    ? [settings.userPublication]
-    : [settings.publication, insertsPublication(settings)];
-}
-
-export function describeRequest(settings: WalSettings, server: Server, known: KnownTable[]): DescribeRequest {
+export function describeRequest(
+  settings: WalSettings,
+  server: SourceServer,
+  known: KnownTable[],
+): DescribeRequest {
   return {
     serverVersion: server.version,
     encoding: server.encoding,
@@ -48,28 +52,29 @@ export function describeRequest(settings: WalSettings, server: Server, known: Kn
   };
 }
 
+/** Decides from one catalog poll how each table is replicated: its columns, its key and its publication. */
 export class Planner {
   private readonly types: PgTypes;
-  private readonly strays: StraySettings;
+  private readonly unmatched: UnmatchedSettings;
   private readonly exclusions: Exclusions;
   private readonly selectedOids: Set<number | undefined>;
 
   constructor(
     private readonly settings: WalSettings,
-    private readonly server: Server,
-    private readonly description: Description,
+    private readonly server: SourceServer,
+    private readonly description: CatalogDescription,
     private readonly selection: SelectedTable[],
     private readonly rowFilters: RowFilters,
-    previous: PreviousLayouts = () => undefined,
+    previous: PreviousDefinitions = () => undefined,
   ) {
     this.types = new PgTypes(description.types, server.moneyScale);
-    this.strays = new StraySettings(settings, selection, this.types);
+    this.unmatched = new UnmatchedSettings(settings, selection, this.types);
     this.exclusions = new Exclusions(settings, selection, previous);
     this.selectedOids = new Set(selection.map(({ description }) => description?.oid));
   }
 
   /** Returns the reason if the table cannot be replicated. */
-  plan(table: SelectedTable['table'], described: TableDescription): Plan | TidebergError {
+  plan(table: SelectedTable['table'], described: TableDescription): ReplicationPlan | TidebergError {
     try {
       return this.planOrThrow(table, described);
     } catch (error) {
@@ -78,13 +83,13 @@ export class Planner {
     }
   }
 
-  private planOrThrow(table: SelectedTable['table'], described: TableDescription): Plan {
+  private planOrThrow(table: SelectedTable['table'], described: TableDescription): ReplicationPlan {
     const { mode, key: wantedKey } = table.settings;
-    fitness.requireReplicable(described);
+    requireReplicable(described);
     this.requireNoSelectedParent(described);
     const { publication, storedGenerated } = this.publicationFor(table, described);
     const membership = described.memberships.find((entry) => entry.publication === publication);
-    if (!membership) fitness.requireOwnership(described, this.server.role);
+    if (!membership) requireOwnership(described, this.server.role);
 
     const isSent = (column: ColumnDescription) =>
       membership?.columns
@@ -99,16 +104,16 @@ export class Planner {
         remedy: 'Add a column, shorten "exclude_columns", or take the table out of the pipeline.',
       });
     }
-    fitness.requireReadable(described, mirrored, { relay: this.server.role, author: this.settings.author });
+    requireReadable(described, mirrored, { relay: this.server.role, author: this.settings.author });
     const ids = new Set(mirrored.map(({ id }) => id));
-    const key = mode === 'append' ? archiveKey(described, ids) : chooseKey(described, ids, wantedKey);
+    const key = mode === 'append' ? appendKey(described, ids) : chooseKey(described, ids, wantedKey);
 
     const warnings = [
       ...described.columns
         .filter((column) => column.generated && !isSent(column) && !excluded.has(column.id))
         .map((column) => `The generated column ${column.name} is left out, as Postgres does not publish it.`),
       ...this.exclusions.warningsFor(table, mirrored),
-      ...this.strays.warningsFor(table, described),
+      ...this.unmatched.warningsFor(table, described),
       ...this.warnOfChildren(described),
     ];
     if (key?.warning) warnings.push(key.warning);
@@ -125,9 +130,9 @@ export class Planner {
       ? (this.rowFilters.textFor(described) ?? UNREAD_ROW_FILTER)
       : undefined;
     return {
-      layout: {
+      definition: {
         oid: described.oid,
-        columns: sent.map((column) => this.layoutColumn(column, excluded.get(column.id))),
+        columns: sent.map((column) => this.defineColumn(column, excluded.get(column.id))),
         highestAttnum: described.highestAttnum,
         key: key?.columns ?? [],
         ...(key?.constraint !== undefined && { keyConstraint: key.constraint }),
@@ -139,9 +144,9 @@ export class Planner {
           bornPartition,
         })),
         membership: String(membership?.oid ?? ''),
-        ...this.exclusions.layoutPart(table),
+        ...this.exclusions.definitionPart(table),
       },
-      // Tables that inherit in the old way are tables of their own, as they are in the stream.
+      // Children by INHERITS are separate tables, just as they are in the stream.
       from: described.kind === 'p' ? quoteTable(described) : `ONLY ${quoteTable(described)}`,
       rowFilter,
       publication,
@@ -154,13 +159,13 @@ export class Planner {
     const { userPublication } = this.settings;
     const { mode } = table.settings;
     if (!userPublication) {
-      if (mode !== 'append') fitness.requirePublishableIdentity(described);
+      if (mode !== 'append') requirePublishableIdentity(described);
       const publication = mode === 'append' ? insertsPublication(this.settings) : this.settings.publication;
       return { publication, storedGenerated: this.server.version >= 180000 };
     }
     const theirs = this.description.publications[0];
     if (!theirs) throw missingPublication(userPublication);
-    fitness.requireCoverage(described, theirs, mode);
+    requireCoverage(described, theirs, mode);
     return { publication: userPublication, storedGenerated: theirs.storedGenerated };
   }
 
@@ -191,7 +196,7 @@ export class Planner {
     ];
   }
 
-  private layoutColumn(column: ColumnDescription, excluded: Excluded | undefined): LayoutColumn {
+  private defineColumn(column: ColumnDescription, excluded: Excluded | undefined): ColumnDefinition {
     const { id, name, typeOid, typmod, notNull, version, initialDefaults } = column;
     const initialDefault =
       initialDefaults.length === 1 && !column.holdsRowType && !excluded ? initialDefaults[0] : null;

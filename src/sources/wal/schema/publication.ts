@@ -1,21 +1,21 @@
 import { codeOf, messageOf, TidebergError } from '../../../errors.js';
 import type { Database } from '../../../postgres/database.js';
-import type { Server } from '../server.js';
-import type { WalSettings } from '../settings.js';
-import type { PublicationDescription } from './describe.js';
-import { insertsPublication, missingPublication, publicationsOf } from './plan.js';
+import type { SourceServer } from '../server.js';
+import { insertsPublication, publicationsOf, type WalSettings } from '../settings.js';
 import { quoteIdentifier, quoteTable, spellIdentifier } from '../table-names.js';
+import type { PublicationDescription } from './describe.js';
+import { missingPublication } from './plan.js';
 
-/** Longer than `deadlock_timeout`, after which autovacuum gives way. */
+/** This is longer than `deadlock_timeout`, after which autovacuum gives up its lock for us. */
 const LOCK_TIMEOUT = '1500ms';
-/** The lock is taken, or the table changed since it was described. The next look will tell. */
+/** These errors mean that the table is locked, or has changed since it was described. The next poll tries again. */
 const TRY_AGAIN = new Set(['55P03', '40P01', '42P01', '3F000', '42704', '42710']);
 
-/** Creates our publications where they are missing, and returns a mark that changes if one is made anew. */
+/** Creates our publications where they are missing, and returns their `publicationOids`. */
 export async function ensurePublications(
   database: Database,
   settings: WalSettings,
-  server: Server,
+  server: SourceServer,
 ): Promise<string> {
   const read = async () => {
     const { rows } = await database.query<{ oid: number; name: string; generated: string | null }>(
@@ -26,7 +26,8 @@ export async function ensurePublications(
     return rows;
   };
   const existing = await read();
-  // One from before an upgrade to Postgres 18 makes updates fail on a FULL table with a generated column.
+  // A publication from before an upgrade to Postgres 18 would make updates fail on a table that has REPLICA
+  // IDENTITY FULL and a generated column.
   for (const { name, generated } of settings.userPublication ? [] : existing) {
     if (generated === 'n')
       await database.query(
@@ -51,10 +52,11 @@ export async function ensurePublications(
       });
     }
   }
-  return markOf(await read());
+  return publicationOids(await read());
 }
 
-export function markOf(publications: Pick<PublicationDescription, 'oid'>[]): string {
+/** A text that changes whenever a publication is dropped or made anew. It is stored in the offset row. */
+export function publicationOids(publications: Pick<PublicationDescription, 'oid'>[]): string {
   return publications
     .map((publication) => publication.oid)
     .sort()
@@ -67,7 +69,7 @@ interface PublicationEdit {
   table: { oid: number; schema: string; name: string };
 }
 
-/** What it takes for our publications to hold the wanted tables and no others. Removals come first. */
+/** The edits that leave our publications with the wanted tables and no others. Removals come first. */
 export function publicationEdits(
   publications: PublicationDescription[],
   wanted: Omit<PublicationEdit, 'action'>[],
@@ -85,14 +87,14 @@ export function publicationEdits(
   return [...without(present, wanted, 'DROP'), ...without(wanted, present, 'ADD')];
 }
 
-/** Returns the lasting failures by table oid. The lock that an edit takes does not hold up writers. */
+/** Returns the failures that trying again will not mend, by table oid. An edit's lock does not hold up writers. */
 export async function applyEdits(
   database: Database,
   edits: PublicationEdit[],
-  patient: boolean,
+  waitForLocks: boolean,
 ): Promise<Map<number, TidebergError>> {
   const failures = new Map<number, TidebergError>();
-  let timeout = patient ? LOCK_TIMEOUT : '10ms';
+  let timeout = waitForLocks ? LOCK_TIMEOUT : '10ms';
   for (const { publication, action, table } of edits) {
     try {
       await database.transaction((transaction) =>

@@ -1,19 +1,19 @@
 import { foldName } from '../../../batch/excluded-columns.js';
 import type { Relation } from '../decode/pgoutput.js';
-import type { Layout } from './definition.js';
+import type { TableDefinition } from './definition.js';
 
-// A Relation message names its columns but has no attnums, and may stem from any moment between the oldest
-// layout and the newest. Names prove nothing, as columns are renamed. Order does: columns never move, new
-// ones come last, and dropped ones never return.
+// Works out which columns a Relation message means. It names them but has no attnums, and it may date from any
+// moment between the oldest definition and the newest. Names prove nothing, since columns are renamed. Their
+// order does: columns never move, new ones come last, and dropped ones never return.
 
-interface Candidate {
+interface ColumnCandidate {
   id: number;
-  /** Empty for a column that came and went unseen. */
+  /** Empty for a column that was added and dropped between two catalog polls. */
   typeOids: Set<number>;
   names: Set<string>;
   inOldest: boolean;
   inNewest: boolean;
-  /** In the last layout that has it. */
+  /** Whether it is excluded in the last definition that has it. */
   excluded: boolean;
 }
 
@@ -21,8 +21,8 @@ interface Candidate {
 const DROPPED = 0;
 
 /** The id of each of the relation's columns, or undefined unless there is exactly one possible answer. */
-export function identifyColumns(relation: Relation, layouts: Layout[]): number[] | undefined {
-  const candidates = candidatesOf(layouts);
+export function identifyColumns(relation: Relation, definitions: TableDefinition[]): number[] | undefined {
+  const candidates = candidatesOf(definitions);
   const lastCertain = candidates.findLastIndex((candidate) => candidate.inOldest && candidate.inNewest);
   const memo = new Map<number, string[]>();
 
@@ -47,7 +47,7 @@ export function identifyColumns(relation: Relation, layouts: Layout[]): number[]
   return only === undefined || other !== undefined ? undefined : only.split(',').slice(0, -1).map(Number);
 }
 
-/** Outweighs every likeness, for an answer that leaves out a column of either side. */
+/** The penalty for a guess that leaves a column of either side unmatched. It outweighs any score for likeness. */
 const UNFIT = 1e6;
 
 interface Guess {
@@ -57,12 +57,13 @@ interface Guess {
 }
 
 /**
- * A log cannot be copied again, so it takes the likeliest answer that order allows: by names, then by types, and
- * then by being a column still. Columns that were dropped keep their ids. A guess is no proof, so a value that may
- * be an excluded column's goes to no column.
+ * Returns the likeliest id of each column, for a log table, which cannot be copied again when in doubt. Among
+ * the answers that the order allows, it prefers matching names, then matching types, then columns that still
+ * exist. Dropped columns keep their ids. A guess is no proof, so a value that may be an excluded column's is
+ * given to no column.
  */
-export function guessColumns(relation: Relation, layouts: Layout[]): number[] {
-  const candidates = candidatesOf(layouts);
+export function guessColumns(relation: Relation, definitions: TableDefinition[]): number[] {
+  const candidates = candidatesOf(definitions);
   const lastCertain = candidates.findLastIndex((candidate) => candidate.inOldest && candidate.inNewest);
   const memo = new Map<number, Guess>();
 
@@ -78,7 +79,7 @@ export function guessColumns(relation: Relation, layouts: Layout[]): number[] {
       2 * Number(candidate.typeOids.has(sent.typeOid)) +
       Number(candidate.inNewest);
     guess = { score: rest.score + fit, id: candidate.id, rest };
-    // Between two others, a column that is there now was missing only if it was generated.
+    // Skipping a column that exists now is penalised: it can have been missing only if it was generated.
     if (!(candidate.inOldest && candidate.inNewest)) {
       const skipping = best(column, next + 1);
       const score = skipping.score - (candidate.inNewest ? 8 : 0);
@@ -91,7 +92,7 @@ export function guessColumns(relation: Relation, layouts: Layout[]): number[] {
   const ids: number[] = [];
   for (let guess = best(0, 0); guess.rest; guess = guess.rest) ids.push(guess.id!);
   const doubtful = placesOfExcluded(relation, candidates);
-  const newest = layouts.at(-1)!;
+  const newest = definitions.at(-1)!;
   return relation.columns.map(({ name }, index) => {
     const guess = candidates.find(({ id }) => id === ids[index]);
     if (!guess) return DROPPED;
@@ -103,8 +104,9 @@ export function guessColumns(relation: Relation, layouts: Layout[]): number[] {
 }
 
 /** The indexes at which order allows the relation to have an excluded column. */
-function placesOfExcluded({ columns }: Relation, candidates: Candidate[]): Set<number> {
-  const certain = (some: Candidate[]) => some.filter(({ inOldest, inNewest }) => inOldest && inNewest).length;
+function placesOfExcluded({ columns }: Relation, candidates: ColumnCandidate[]): Set<number> {
+  const certain = (some: ColumnCandidate[]) =>
+    some.filter(({ inOldest, inNewest }) => inOldest && inNewest).length;
   const places = new Set<number>();
   for (const [at, { excluded }] of candidates.entries()) {
     if (!excluded) continue;
@@ -116,10 +118,10 @@ function placesOfExcluded({ columns }: Relation, candidates: Candidate[]): Set<n
   return places;
 }
 
-function candidatesOf(layouts: Layout[]): Candidate[] {
-  const oldest = layouts[0]!;
-  const newest = layouts.at(-1)!;
-  const byId = new Map<number, Candidate>();
+function candidatesOf(definitions: TableDefinition[]): ColumnCandidate[] {
+  const oldest = definitions[0]!;
+  const newest = definitions.at(-1)!;
+  const byId = new Map<number, ColumnCandidate>();
   const candidate = (id: number) => {
     if (!byId.has(id))
       byId.set(id, {
@@ -133,7 +135,7 @@ function candidatesOf(layouts: Layout[]): Candidate[] {
     return byId.get(id)!;
   };
   for (let id = oldest.highestAttnum + 1; id <= newest.highestAttnum; id++) candidate(id);
-  for (const column of layouts.flatMap((layout) => layout.columns)) {
+  for (const column of definitions.flatMap((definition) => definition.columns)) {
     candidate(column.id).typeOids.add(column.typeOid);
     candidate(column.id).names.add(column.name);
     candidate(column.id).excluded = column.excludedAs !== undefined;

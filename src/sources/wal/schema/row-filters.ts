@@ -1,5 +1,5 @@
+import type { CatalogDescription, TableDescription } from './describe.js';
 import { queryUnlessLocked, type Transactor } from './unless-locked.js';
-import type { Description, TableDescription } from './describe.js';
 
 /**
  * The row filters of the user's publication, as SQL. Postgres locks a table in order to print its filter, so they
@@ -9,7 +9,7 @@ export class RowFilters {
   private texts = new Map<string, string>();
 
   /** Returns whether a filter has become known. */
-  async read(database: Transactor, { tables }: Description): Promise<boolean> {
+  async read(database: Transactor, { tables }: CatalogDescription): Promise<boolean> {
     const filtered = tables.filter(filterOf);
     const known = new Map<string, string>();
     let learnt = false;
@@ -31,7 +31,10 @@ export class RowFilters {
 
 const filterOf = (table: TableDescription) => table.memberships.find(({ filtered }) => filtered);
 
-/** A new filter is a new entry in the publication, and the text of one changes only with the names of columns. */
+/**
+ * The cache key of a filter. A new filter gets a new entry in the publication, and the text of an existing one
+ * changes only with the table's columns.
+ */
 const keyOf = (table: TableDescription) =>
   JSON.stringify([filterOf(table)!.oid, table.columns.map(({ id, name, version }) => [id, name, version])]);
 

@@ -3,7 +3,7 @@ import { spellTableInSql as spell } from '../table-names.js';
 import type { MemberDescription, TableDescription } from './describe.js';
 
 interface RowKey {
-  /** Empty if only the whole row identifies it. */
+  /** Empty if only all its values together identify a row. */
   columns: number[];
   constraint?: number;
   warning?: string;
@@ -56,8 +56,8 @@ export function chooseKey(
   return chosen;
 }
 
-/** An `append` table needs no key, but with one a later copy does not take an updated row for a new one. */
-export function archiveKey(table: TableDescription, mirrored: Set<number>): RowKey | undefined {
+/** An `append` table needs no key. But with one, a later copy does not mistake an updated row for a new one. */
+export function appendKey(table: TableDescription, mirrored: Set<number>): RowKey | undefined {
   const key = table.uniqueKeys.find(({ columns }) => columns.every((id) => mirrored.has(id)));
   return key && { columns: key.columns };
 }
@@ -73,7 +73,10 @@ function noIdentity(table: TableDescription, lacking: MemberDescription[]): Tide
   );
 }
 
-/** Never USING INDEX: it makes a later DROP NOT NULL fail, and after DROP INDEX every update and delete. */
+/**
+ * The advice is never REPLICA IDENTITY USING INDEX. That makes a later DROP NOT NULL fail, and after a DROP
+ * INDEX it makes every update and delete fail.
+ */
 function identityRemedy(table: TableDescription, lacking: MemberDescription[]): string {
   if (table.kind !== 'p' && table.uniqueKeys[0]?.primary)
     return `ALTER TABLE ${spell(table)} REPLICA IDENTITY DEFAULT;`;

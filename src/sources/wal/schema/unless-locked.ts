@@ -7,8 +7,8 @@ export type Transactor = Pick<Database, 'transaction'>;
 const LOCK_NOT_AVAILABLE = '55P03';
 
 /**
- * For a function that locks a table, on the connection that all pipelines share. Returns undefined instead of
- * waiting for the lock.
+ * Runs a query that locks a table, and returns undefined instead of waiting for the lock. It runs on the
+ * connection that all pipelines share, where a wait would hold them all up.
  */
 export async function queryUnlessLocked<Row extends QueryResultRow>(
   database: Transactor,

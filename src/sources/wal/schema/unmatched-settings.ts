@@ -10,20 +10,20 @@ import type { SelectedTable } from './selection.js';
  * Warns of names in a config that match nothing, and so are probably misspelt. They are no error, since the table
  * or column may be yet to come. A pipeline-wide name need only fit one of the tables.
  */
-export class StraySettings {
-  private readonly strayDefaultTypes: string[];
-  private readonly strayOverrides: { spelling: string; nearestId?: string }[];
+export class UnmatchedSettings {
+  private readonly unmatchedDefaultTypes: string[];
+  private readonly unmatchedOverrides: { spelling: string; nearestId?: string }[];
 
   constructor(
     private readonly settings: WalSettings,
     selection: SelectedTable[],
     private readonly types: PgTypes,
   ) {
-    this.strayDefaultTypes = Object.keys(settings.defaults.column_types ?? {}).filter(
+    this.unmatchedDefaultTypes = Object.keys(settings.defaults.column_types ?? {}).filter(
       (key) => !selection.some(({ description }) => description && this.fits(key, description)),
     );
     const ids = selection.flatMap(({ table, description }) => (description ? table.id : []));
-    this.strayOverrides = Object.keys(settings.overrides).flatMap((spelling) => {
+    this.unmatchedOverrides = Object.keys(settings.overrides).flatMap((spelling) => {
       const pattern = parseTablePattern(spelling);
       if (selection.some(({ table }) => matches(pattern, table))) return [];
       const qualified = pattern.schema === undefined ? `public.${spelling}` : spelling;
@@ -34,15 +34,15 @@ export class StraySettings {
   warningsFor(table: SelectedTable['table'], described: TableDescription): string[] {
     const { column_types: columnTypes = {} } = table.settings;
     const { defaults } = this.settings;
-    const isStrayType = (key: string) =>
+    const isUnmatchedType = (key: string) =>
       Object.hasOwn(defaults.column_types ?? {}, key)
-        ? this.strayDefaultTypes.includes(key)
+        ? this.unmatchedDefaultTypes.includes(key)
         : !this.fits(key, described);
     return [
       ...Object.keys(columnTypes)
-        .filter(isStrayType)
+        .filter(isUnmatchedType)
         .map((key) => `"column_types" names ${key}, and no column has that name or type.`),
-      ...this.strayOverrides
+      ...this.unmatchedOverrides
         .filter(({ nearestId }) => nearestId === table.id)
         .map(
           ({ spelling }) =>

@@ -3,56 +3,56 @@ import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import type { Checkpoint } from '../../../batch/batch.js';
 import type { TableSettings } from '../../../batch/table-settings.js';
 import type { Origin } from '../../lineage/origin.js';
-import { formatLsn, parseLsn } from '../lsn.js';
-import type { Layout } from '../schema/definition.js';
-import type { Transaction } from '../decode/pgoutput.js';
+import { fingerprintOf, type TransactionFingerprint } from '../decode/fingerprint.js';
+import { parseLsn } from '../lsn.js';
+import type { TableDefinition } from '../schema/definition.js';
 
-/** What a table's checkpoint holds beside its position. */
-export interface TableState {
+/** What a table's checkpoint in the lake holds beside its position. The keys are a stored format. */
+export interface CheckpointState {
   version: 1;
+  /** The slot's generation. See offset-row.ts. */
   generation: string;
   addressId: string;
-  /** Absent in format version 1, like the next two. */
+  /** This and the next two are absent in commits of format version 1. */
   origin?: Origin;
   writtenAt?: number;
   /** The last transaction that changed the table. A database that has it has all that the lake holds. */
-  lastTransaction?: TransactionMark;
-  /** Of the settings that decide what the rows look like. */
+  lastTransaction?: TransactionFingerprint;
+  /** A digest of the settings that decide what the rows look like. If it changes, the table is copied again. */
   contentDigest: string;
   settingsDigest: string;
-  layout: Layout;
-  /** Oldest first: layouts under which changes before `until` may have been made. */
-  earlier: { layout: Layout; until: string }[];
+  /** The table's definition at this commit. */
+  layout: TableDefinition;
+  /** The definitions that changes after this commit may still have been made under, oldest first. */
+  earlier: readonly EarlierDefinition[];
   /** The resync requests that the rows already answer. */
-  resyncs: string[];
+  resyncs: readonly string[];
 }
 
-/** Tells a transaction from one that got the same LSN on another timeline. */
-export interface TransactionMark {
-  commitLsn: string;
-  xid: number;
-  commitTime: string;
+/** A definition that DDL has replaced. Changes before the position `until` may have been made under it. */
+export interface EarlierDefinition {
+  layout: TableDefinition;
+  until: string;
 }
 
-export function markOfTransaction({ commitLsn, xid, commitTime }: Transaction): TransactionMark {
-  return { commitLsn: formatLsn(commitLsn), xid, commitTime: String(commitTime) };
-}
-
-/** Format version 1 kept none. Its changes then count as one transaction that ends at the position. */
-export function lastTransactionIn(lake: { checkpoint?: Checkpoint; state?: TableState }) {
-  const { checkpoint, state } = lake;
+/**
+ * The last transaction that a checkpoint includes. Format version 1 stored none, so all its changes count as
+ * one transaction that ends at the position.
+ */
+export function lastTransactionIn(lake: { checkpoint?: Checkpoint; checkpointState?: CheckpointState }) {
+  const { checkpoint, checkpointState: state } = lake;
   if (!checkpoint || state?.origin) return state?.lastTransaction;
-  return markOfTransaction({ commitLsn: parseLsn(checkpoint.position) - 1n, xid: 0, commitTime: 0n });
+  return fingerprintOf({ commitLsn: parseLsn(checkpoint.position) - 1n, xid: 0, commitTime: 0n });
 }
 
-/** Compressed, because every commit rewrites it with the table's metadata. */
-export function encodeState(state: TableState): string {
+/** The state is compressed, because every commit rewrites it with the table's metadata. */
+export function encodeState(state: CheckpointState): string {
   return deflateRawSync(JSON.stringify(state)).toString('base64');
 }
 
-export function decodeState(text: string | undefined): TableState | undefined {
+export function decodeState(text: string | undefined): CheckpointState | undefined {
   try {
-    const state = JSON.parse(inflateRawSync(Buffer.from(text ?? '', 'base64')).toString()) as TableState;
+    const state = JSON.parse(inflateRawSync(Buffer.from(text ?? '', 'base64')).toString()) as CheckpointState;
     return state.version === 1 ? state : undefined;
   } catch {
     return undefined;
@@ -69,7 +69,7 @@ function digest(value: unknown): string {
 
 export const settingsDigest = (settings: TableSettings): string => digest(settings);
 
-/** A log keeps its rows when its column types change; only a mirror can be made again. */
+/** `column_types` counts only for a mirror, because a log table keeps its rows and cannot be made again. */
 export function contentDigest({ mode, wire_format, column_types = {} }: TableSettings): string {
   return digest([mode, wire_format, mode === 'mirror' ? column_types : {}]);
 }

@@ -1,4 +1,5 @@
 import { formatLsn, type Lsn } from '../lsn.js';
+import type { TableDefinition } from '../schema/definition.js';
 import {
   allowingOlderRows,
   attachedPartitions,
@@ -7,44 +8,45 @@ import {
   findSilentChange,
   sameRelation,
 } from '../schema/evolution.js';
-import type { Layout } from '../schema/definition.js';
 import { queryUnlessLocked, type Transactor } from '../schema/unless-locked.js';
 import type { TrackedTable } from './tracked-table.js';
 
-/** Brings a streaming or copying table to the layout that was observed at a position, or has it copied. */
+/**
+ * Applies to a streaming or copying table the definition that a catalog poll found at position `at`. If the DDL
+ * may have changed rows, a mirror is copied again instead.
+ */
 export async function followDdl(
   table: TrackedTable,
-  observed: Layout,
+  observed: TableDefinition,
   at: Lsn,
   database: Transactor,
 ): Promise<void> {
-  const { phase } = table;
-  const before = table.layout!;
+  const { state } = table;
+  const before = table.definition!;
   const gap = findGap(before, observed);
   if (gap) return table.fallOutOfStep(gap);
 
   const broughtRows = await anyHoldsRows(database, attachedPartitions(before, observed));
-  if (table.phase !== phase) return;
-  const supportsDefaults = phase.name === 'streaming' && table.lake!.supportsDefaults;
+  if (table.state !== state) return;
+  const supportsDefaults = state.name === 'streaming' && table.lake!.supportsDefaults;
   const reason = broughtRows
     ? 'a partition was attached'
     : findSilentChange(before, observed, supportsDefaults);
-  if (phase.name === 'copying' && (reason || disturbsCopy(before, observed))) {
-    return table.copy(reason ?? 'it was altered during its copy');
+  if (state.name === 'copying' && (reason || disturbsCopy(before, observed))) {
+    return table.waitForCopy(reason ?? 'it was altered during its copy');
   }
-  if (reason && !table.isLog) return table.copy(reason);
+  if (reason && !table.isLogTable) return table.waitForCopy(reason);
   if (broughtRows) {
-    table.notes = [
+    table.setWarnings([
       `The rows that came with an attached partition are not in the lake. To add them: ${table.resyncStatement}`,
-    ];
+    ]);
   }
 
-  if (!sameRelation(before, observed))
-    table.earlier = [...table.earlier, { layout: before, until: formatLsn(at) }];
-  table.layout = allowingOlderRows(before, observed);
+  const replaced = sameRelation(before, observed) ? [] : [{ layout: before, until: formatLsn(at) }];
+  table.redefine(allowingOlderRows(before, observed), [...table.earlierDefinitions, ...replaced]);
 }
 
-/** A partition that is locked may hold some. */
+/** A locked partition cannot be measured, so it is assumed to hold rows. */
 async function anyHoldsRows(database: Transactor, oids: number[]): Promise<boolean> {
   if (oids.length === 0) return false;
   const rows = await queryUnlessLocked<{ any: boolean }>(

@@ -3,9 +3,12 @@ import { hasKind } from '../../../errors.js';
 import type { TrackedTable } from './tracked-table.js';
 
 const QUIET_MS = 10_000;
-const TABLES_PER_LOOK = 4;
+const TABLES_PER_CHECK = 4;
 
-/** A commit notices a table that was dropped or rolled back behind our back; this does so for quiet tables. */
+/**
+ * Notices when somebody else has dropped or rolled back the lake table of a quiet table. A busy table needs no
+ * audit, because its next commit notices that.
+ */
 export class LakeAudit {
   private readonly checked = new WeakMap<TrackedTable, { position: string; at: number }>();
 
@@ -14,13 +17,13 @@ export class LakeAudit {
   async findsTampering(tables: TrackedTable[]): Promise<boolean> {
     const now = performance.now();
     const quiet = tables.flatMap((table) => {
-      if (!table.flowing) return [];
+      if (!table.isStreaming) return [];
       const { position } = table.lake!.checkpoint!;
       if (this.checked.get(table)?.position !== position) this.checked.set(table, { position, at: now });
       const last = this.checked.get(table)!;
       return now - last.at >= QUIET_MS ? [{ table, last }] : [];
     });
-    for (const { table, last } of quiet.sort((a, b) => a.last.at - b.last.at).slice(0, TABLES_PER_LOOK)) {
+    for (const { table, last } of quiet.sort((a, b) => a.last.at - b.last.at).slice(0, TABLES_PER_CHECK)) {
       last.at = now;
       try {
         const opened = await this.sink.open(table.source);

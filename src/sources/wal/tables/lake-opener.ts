@@ -3,70 +3,71 @@ import { hasKind } from '../../../errors.js';
 import { inParallel } from '../../../parallel.js';
 import type { StrangeCommit } from '../../lineage/judge.js';
 import type { SourceContext } from '../../source.js';
-import type { Progress } from './offset-row.js';
 import { shapeOf } from '../schema/definition.js';
+import { decodeState, type CheckpointState } from './checkpoint-state.js';
 import { hasRecordOf } from './continuity.js';
-import { decodeState, type TableState } from './checkpoint-state.js';
+import type { OffsetRow } from './offset-row.js';
 import type { TrackedTable } from './tracked-table.js';
 
 const OPENED_AT_ONCE = 8;
 
-/** Reads tables' checkpoints, and takes charge of the tables once those show that this database feeds them. */
+/** Reads tables' checkpoints, and claims the tables once the checkpoints show that this database feeds them. */
 export class LakeOpener {
   constructor(
     private readonly context: SourceContext,
-    private readonly progress: Progress,
+    private readonly offsetRow: OffsetRow,
     private readonly flushIntervalMs: number,
   ) {}
 
   /** Throws, having written nothing, if another database feeds one of them. */
   async open(tables: TrackedTable[]): Promise<void> {
     const { sink, signal } = this.context;
-    const { lineage } = this.progress;
+    const { lineage } = this.offsetRow;
     const read = async () => {
-      await this.each(tables, (table) => sink.open(table.source));
+      await this.openEach(tables, (table) => sink.open(table.source));
       return this.withoutRecord(tables).map(({ origin, addressId, writtenAt }): StrangeCommit => {
         return { origin: origin ?? { addressId }, writtenAt };
       });
     };
     await lineage.admit(await read(), { readAgain: read, flushIntervalMs: this.flushIntervalMs, signal });
-    await this.each(tables, (table) => sink.claim(table.source, { takeOver: lineage.takesOver }));
+    await this.openEach(tables, (table) => sink.claim(table.source, { takeOver: lineage.takesOver }));
     lineage.closeConsent();
-    for (const table of tables)
-      table.resyncs = [...new Set([...table.resyncs, ...(table.lake?.state?.resyncs ?? [])])];
+    for (const table of tables) table.inheritResyncs();
   }
 
   /** The states of those last commits that this database has no record of. */
-  withoutRecord(tables: TrackedTable[]): TableState[] {
+  withoutRecord(tables: TrackedTable[]): CheckpointState[] {
     return tables.flatMap(({ lake, source }) => {
-      if (!lake?.state) return [];
-      const commit = { position: lake.checkpoint!.position, state: lake.state };
-      return hasRecordOf(commit, this.progress.placeOf(source)) ? [] : [lake.state];
+      if (!lake?.checkpointState) return [];
+      const commit = { position: lake.checkpoint!.position, state: lake.checkpointState };
+      return hasRecordOf(commit, this.offsetRow.storedPositionOf(source)) ? [] : [lake.checkpointState];
     });
   }
 
-  /** Stops a table that we have written and that the lake does not show, unless it proves to be gone. */
+  /**
+   * Handles a table that we have written but that the lake does not show. The catalog may only be hiding it, so
+   * it stops unless the sink can create it anew, which proves that it was gone.
+   */
   async proveIfMissing(table: TrackedTable): Promise<void> {
-    if (table.lake!.checkpoint || !table.wasWritten || table.consented) return;
+    if (table.lake!.checkpoint || !table.wasWritten || table.copyRequested) return;
     const { plan, source } = table;
     if (plan) {
-      await this.each([table], () => this.context.sink.recreate(source, shapeOf(plan.layout)));
-    } else if (table.isLog) {
+      await this.openEach([table], () => this.context.sink.recreate(source, shapeOf(plan.definition)));
+    } else if (table.isLogTable) {
       const remedy = `If it was dropped, let its last changes go: ${table.resyncStatement}`;
       table.fail(new TableMissing(table.lake!.destination, { remedy }));
     }
   }
 
-  private async each(tables: TrackedTable[], look: (table: TrackedTable) => Promise<OpenedTable>) {
-    const unfailed = tables.filter((table) => table.phase.name === 'new');
+  private async openEach(tables: TrackedTable[], open: (table: TrackedTable) => Promise<OpenedTable>) {
+    const unfailed = tables.filter((table) => table.state.name === 'new');
     await inParallel(unfailed, OPENED_AT_ONCE, async (table) => {
       try {
-        const opened = await look(table);
-        table.lake = { ...opened, state: decodeState(opened.checkpoint?.state) };
+        const opened = await open(table);
+        table.opened({ ...opened, checkpointState: decodeState(opened.checkpoint?.state) });
       } catch (error) {
         if (!hasKind(error, 'table')) throw error;
-        table.lake = undefined;
-        table.fail(error);
+        table.failToOpen(error);
       }
     });
   }

@@ -4,21 +4,26 @@ import { Lineage } from '../../lineage/lineage.js';
 import type { SourceContext } from '../../source.js';
 import { formatLsn, later, type Lsn, parseLsn } from '../lsn.js';
 import type { KnownTable } from '../schema/selection.js';
-import type { RememberedTable, StoredPlace } from './continuity.js';
+import type { TableOffset, StoredPosition } from './continuity.js';
 
 // Invariant: the slot is never confirmed past a change that comes after the stored position, and every table that
 // is stored as in step has all of its changes before that position in the lake.
 
-interface Notes {
+/** The JSON in the row's `state` column. The keys are a stored format. */
+interface OffsetRowState {
   origin: Remembered;
-  /** One for each slot that the pipeline has had, newest first. Positions compare only within one. */
+  /**
+   * A generation is a random id for each slot that the pipeline has had. Positions can be compared only within
+   * one generation. The newest comes first.
+   */
   generations: string[];
   /** Why the newest generation began. */
   cause?: string;
+  /** The oids of the publications that the slot has been read with. */
   publications: string;
   /** The highest position that a relay of format version 1 offered to the lake. */
   intent: string;
-  tables: RememberedTable[];
+  tables: TableOffset[];
   /** Set by `parkSlots`: no change was waiting when the last relay left. */
   parked?: true;
 }
@@ -26,74 +31,74 @@ interface Notes {
 const GENERATIONS_KEPT = 20;
 const OFFERS_KEPT = 16;
 
-type TableName = Pick<KnownTable, 'schema' | 'name'>;
-const keyOf = ({ schema, name }: TableName) => JSON.stringify([schema, name]);
-const byName = (tables: RememberedTable[]) => new Map(tables.map((table) => [keyOf(table), table]));
+type QualifiedName = Pick<KnownTable, 'schema' | 'name'>;
+const keyOf = ({ schema, name }: QualifiedName) => JSON.stringify([schema, name]);
+const byName = (tables: TableOffset[]) => new Map(tables.map((table) => [keyOf(table), table]));
 
-/** The pipeline's offset row. */
-export class Progress {
-  private stored = '';
-  private tablesByName: Map<string, RememberedTable>;
+/** The pipeline's row in `tide.tide_consumer_offsets`: where the stream starts, and where each table stands. */
+export class OffsetRow {
+  private storedText = '';
+  private tablesByName: Map<string, TableOffset>;
 
   private constructor(
     private readonly context: SourceContext,
     readonly lineage: Lineage,
-    private notes: Notes,
+    private state: OffsetRowState,
     public position: Lsn,
-    /** What has become of the stream since the position was stored. */
-    readonly since: { parked?: boolean; upgraded?: boolean; discontinuity?: string },
+    /** What has happened to the server and the slot since the position was stored. */
+    readonly sinceStored: { parked?: boolean; upgraded?: boolean; discontinuity?: string },
   ) {
-    this.tablesByName = byName(notes.tables);
+    this.tablesByName = byName(state.tables);
   }
 
-  /** Throws for a clone, before anything has touched the lake. */
-  static async load(context: SourceContext): Promise<Progress> {
+  /** Throws if this database is a clone, before anything has touched the lake. */
+  static async load(context: SourceContext): Promise<OffsetRow> {
     const offset = await context.offsets.load();
-    const stored = offset?.state as Notes | undefined;
+    const stored = offset?.state as OffsetRowState | undefined;
     const lineage = await Lineage.establish(context, stored?.origin);
     if (!offset || !stored?.generations) {
       const fresh = { origin: lineage.here, generations: [], publications: '', intent: '0/0', tables: [] };
-      return new Progress(context, lineage, fresh, 0n, { discontinuity: 'the pipeline was saved anew' });
+      return new OffsetRow(context, lineage, fresh, 0n, { discontinuity: 'the pipeline was saved anew' });
     }
-    const { parked = false, ...notes } = stored;
+    const { parked = false, ...state } = stored;
     const position = parseLsn(offset.position);
     const upgraded = lineage.history === 'upgraded';
     if (lineage.history === 'continued' || (upgraded && parked))
-      return new Progress(context, lineage, notes, position, { parked, upgraded });
+      return new OffsetRow(context, lineage, state, position, { parked, upgraded });
 
     const discontinuity = upgraded
       ? 'Postgres was upgraded before the relay had caught up and stopped'
       : 'the database was restored from a backup';
     // Oids stand for other tables after a restore.
-    const tables = notes.tables.map((table) => ({ ...table, oid: 0 }));
-    return new Progress(context, lineage, { ...notes, tables }, position, { discontinuity });
+    const tables = state.tables.map((table) => ({ ...table, oid: 0 }));
+    return new OffsetRow(context, lineage, { ...state, tables }, position, { discontinuity });
   }
 
   get generation(): string {
-    return this.notes.generations[0]!;
+    return this.state.generations[0]!;
   }
 
   get publications(): string {
-    return this.notes.publications;
+    return this.state.publications;
   }
 
-  get tables(): RememberedTable[] {
-    return this.notes.tables;
+  get tables(): TableOffset[] {
+    return this.state.tables;
   }
 
-  remembered(table: TableName): RememberedTable | undefined {
+  entryOf(table: QualifiedName): TableOffset | undefined {
     return this.tablesByName.get(keyOf(table));
   }
 
-  placeOf(table: TableName): StoredPlace {
-    const { generations, cause, intent } = this.notes;
+  storedPositionOf(table: QualifiedName): StoredPosition {
+    const { generations, cause, intent } = this.state;
     const { position } = this;
-    return { generations, cause, position, intent: parseLsn(intent), table: this.remembered(table) };
+    return { generations, cause, position, intent: parseLsn(intent), table: this.entryOf(table) };
   }
 
-  /** A new slot, with which no table is in step. */
+  /** Records a new slot, with which no table is in step. */
   beginGeneration(position: Lsn, publications: string, cause: string): Promise<void> {
-    const generations = [randomUUID().slice(0, 13), ...this.notes.generations].slice(0, GENERATIONS_KEPT);
+    const generations = [randomUUID().slice(0, 13), ...this.state.generations].slice(0, GENERATIONS_KEPT);
     const tables = this.tables.map(({ schema, name, oid }) => ({ schema, name, oid }));
     return this.store({ generations, cause, publications, intent: formatLsn(position), tables }, position);
   }
@@ -107,8 +112,11 @@ export class Progress {
     return this.store({ publications, tables }, position);
   }
 
-  /** Comes before each commit, so that a commit which this database has no record of is known for what it is. */
-  offer(position: Lsn, tables: KnownTable[]): Promise<void> {
+  /**
+   * Records a commit before it is offered to the sink. A commit in the lake without such a record must then
+   * come from another database, or from a past that this one has lost.
+   */
+  recordOffer(position: Lsn, tables: KnownTable[]): Promise<void> {
     const all = new Map(this.tablesByName);
     for (const table of tables) {
       const known = all.get(keyOf(table)) ?? table;
@@ -118,11 +126,14 @@ export class Progress {
     return this.store({ tables: [...all.values()] });
   }
 
-  /** An offer stays until its table has moved on or the stream has passed it, since it may yet land. */
+  /**
+   * Stores the position. An offer is kept until its table or the stream has moved past it, since it may yet
+   * land.
+   */
   save(reached: Lsn, tables = this.tables): Promise<void> {
     const position = later(this.position, reached);
     const withOffers = tables.map((table) => {
-      const before = this.remembered(table);
+      const before = this.entryOf(table);
       const open = before?.position === table.position ? before?.offered : undefined;
       const offered = open?.filter((offer) => parseLsn(offer) >= position);
       return { ...table, offered: offered?.length ? offered : undefined };
@@ -130,24 +141,27 @@ export class Progress {
     return this.store({ tables: withOffers }, position);
   }
 
-  /** Commits, so that the log on disk passes every position that was observed before. */
-  async flushLog(): Promise<void> {
-    this.stored = '';
+  /**
+   * Writes the row even if nothing has changed. Only WAL on disk can be decoded, and this commit takes the WAL
+   * on disk past every position that was seen before.
+   */
+  async forceWalToDisk(): Promise<void> {
+    this.storedText = '';
     await this.store({});
   }
 
-  private async store(change: Partial<Notes>, position = this.position): Promise<void> {
-    const notes = { ...this.notes, ...change, origin: this.lineage.remembered };
-    const text = `${position} ${JSON.stringify(notes)}`;
-    if (text === this.stored) return;
+  private async store(change: Partial<OffsetRowState>, position = this.position): Promise<void> {
+    const state = { ...this.state, ...change, origin: this.lineage.remembered };
+    const text = `${position} ${JSON.stringify(state)}`;
+    if (text === this.storedText) return;
     await this.context.offsets.save({
       position: formatLsn(position),
       committedOffset: position,
-      state: notes,
+      state,
     });
-    this.notes = notes;
-    this.tablesByName = byName(notes.tables);
+    this.state = state;
+    this.tablesByName = byName(state.tables);
     this.position = position;
-    this.stored = text;
+    this.storedText = text;
   }
 }

@@ -1,64 +1,67 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { CopyJob } from '../copy/job.js';
+import type { TransactionFingerprint } from '../decode/fingerprint.js';
 import { parseLsn } from '../lsn.js';
-import type { Progress } from './offset-row.js';
 import { afterUpgrade, sameCatalogRows } from '../schema/catalog-rows.js';
-import { standingOf } from './continuity.js';
-import { contentDigest, settingsDigest, type TransactionMark } from './checkpoint-state.js';
+import { contentDigest, settingsDigest } from './checkpoint-state.js';
+import { checkContinuity } from './continuity.js';
+import type { OffsetRow } from './offset-row.js';
 import type { TrackedTable } from './tracked-table.js';
 
 interface ResumeFacts {
-  progress: Progress;
-  /** Changes that came after the stored position have not been passed over yet. */
+  offsetRow: OffsetRow;
+  /** Whether the stream is still at the stored position, so that none of the table's changes have been skipped. */
   streamAtStart: boolean;
-  /** Those last transactions of commits without a record that the slot has shown. */
-  foundInSlot: TransactionMark[];
+  /** For commits that this database has no record of: their last transactions, if the slot holds them. */
+  foundInSlot: TransactionFingerprint[];
   /** A copy that an earlier run left. */
   job: CopyJob | undefined;
 }
 
-/** Judges a table's checkpoint: the table streams on, finishes its copy, is copied, or stops. */
+/** Decides from its checkpoint what a `new` table does: stream on, finish its copy, be copied, or stop. */
 export function resume(table: TrackedTable, facts: ResumeFacts): void {
-  const { checkpoint, state, damage } = table.lake!;
-  const { progress, job } = facts;
-  if (job && canResume(table, job, facts)) {
-    table.resumeCopy(job);
-    table.consented = true;
-    return;
-  }
-  if (!checkpoint) return table.copy(undefined);
+  const { checkpoint, checkpointState: state, damage } = table.lake!;
+  const { offsetRow, job } = facts;
+  if (job && canResume(table, job, facts)) return table.resumeCopy(job);
+  if (!checkpoint) return table.waitForCopy(undefined);
   if (!state) return table.lakeChanged('its checkpoint cannot be read');
 
-  table.layout = state.layout;
-  if (state.contentDigest !== contentDigest(table.source.settings)) return table.copy('its settings changed');
+  table.redefine(state.layout);
+  if (state.contentDigest !== contentDigest(table.source.settings))
+    return table.waitForCopy('its settings changed');
   if (damage) return table.lakeChanged(damage);
-  const current = table.plan?.layout;
-  const standing = standingOf({ position: checkpoint.position, state }, progress.placeOf(table.source), {
-    transaction: facts.foundInSlot.some((found) => isDeepStrictEqual(found, state.lastTransaction)),
-    layout: !current || sameCatalogRows(state.layout, current),
-  });
-  if (standing.is === 'set-back') return table.lakeChanged(standing.reason);
-  if (standing.is === 'missing-changes') return table.fallOutOfStep(standing.reason);
+  const current = table.plan?.definition;
+  const continuity = checkContinuity(
+    { position: checkpoint.position, state },
+    offsetRow.storedPositionOf(table.source),
+    {
+      transaction: facts.foundInSlot.some((found) => isDeepStrictEqual(found, state.lastTransaction)),
+      definition: !current || sameCatalogRows(state.layout, current),
+    },
+  );
+  if (continuity.is === 'set-back') return table.lakeChanged(continuity.reason);
+  if (continuity.is === 'missing-changes') return table.fallOutOfStep(continuity.reason);
   if (!facts.streamAtStart) return table.fallOutOfStep(table.gap ?? 'it was out of the pipeline for a time');
-  if (table.consented) return table.copy('a resync was asked for');
+  if (table.copyRequested) return table.waitForCopy('a resync was asked for');
 
-  const { carried } = standing;
-  if (carried?.upgraded) table.layout = current ? afterUpgrade(state.layout, current) : state.layout;
-  else table.earlier = state.earlier;
+  const { carried } = continuity;
+  if (carried?.upgraded) table.redefine(current ? afterUpgrade(state.layout, current) : state.layout);
+  else table.redefine(state.layout, state.earlier);
   table.stream(carried);
 }
 
-function canResume(table: TrackedTable, job: CopyJob, { progress, streamAtStart }: ResumeFacts): boolean {
+/** job.ts in copy/ explains why only a mirror with a key may read pieces under a second snapshot. */
+function canResume(table: TrackedTable, job: CopyJob, { offsetRow, streamAtStart }: ResumeFacts): boolean {
   const { plan } = job;
-  const mergesByKey = !table.isLog && plan.layout.key.length > 0;
+  const mergesByKey = !table.isLogTable && job.definition.key.length > 0;
   return (
     streamAtStart &&
     (mergesByKey || job.remaining.length === 0) &&
-    plan.generation === progress.generation &&
-    parseLsn(plan.from) >= progress.position &&
+    plan.generation === offsetRow.generation &&
+    parseLsn(plan.from) >= offsetRow.position &&
     plan.expected === table.lake!.checkpoint?.position &&
     plan.settingsDigest === settingsDigest(table.source.settings) &&
     table.resyncs.every((id) => plan.resyncs.includes(id)) &&
-    isDeepStrictEqual(plan.layout, table.plan?.layout)
+    isDeepStrictEqual(job.definition, table.plan?.definition)
   );
 }

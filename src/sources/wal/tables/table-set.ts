@@ -1,49 +1,58 @@
 import { TidebergError } from '../../../errors.js';
 import type { Queryable } from '../../../postgres/database.js';
 import type { SourceContext } from '../../source.js';
+import type { CopyableTable } from '../copy/copyable-table.js';
 import type { CopyJob } from '../copy/job.js';
-import type { CopyLedger } from '../copy/saved-copies.js';
-import { later, type Lsn } from '../lsn.js';
-import type { Progress } from './offset-row.js';
-import { missingTable } from '../schema/plan.js';
+import type { SavedCopies } from '../copy/saved-copies.js';
+import type { TransactionFingerprint } from '../decode/fingerprint.js';
+import type { ChangeConsumer } from '../decode/router.js';
+import { earlier, later, type Lsn } from '../lsn.js';
+import type { CatalogPoller, PlannedTable } from '../schema/catalog-poller.js';
 import type { KnownTable, SelectedTable } from '../schema/selection.js';
-import type { Subscriber } from '../decode/router.js';
 import { matches, parseTablePattern } from '../table-names.js';
+import type { TableOffset } from './continuity.js';
 import { followDdl } from './follow-ddl.js';
 import { LakeOpener } from './lake-opener.js';
+import type { OffsetRow } from './offset-row.js';
 import { resume } from './resume.js';
-import type { Survey, SurveyedTable } from '../schema/catalog-poller.js';
-import type { TransactionMark } from './checkpoint-state.js';
-import { type TableContext, TrackedTable } from './tracked-table.js';
+import { StatusPublisher } from './status.js';
+import { type TableContext, type TrackedTable, trackTable } from './tracked-table.js';
 
 /** The pipeline's tables, kept in line with the source's catalogs and with requests for a resync. */
 export class TableSet {
-  /** By oid. Kept current from the moment a table is found, since its copy may start at any time after. */
-  readonly subscribers = new Map<number, Subscriber[]>();
+  /**
+   * The router finds tables here by oid. A table is added as soon as it is found, since its copy may start at
+   * any time after that.
+   */
+  readonly consumers = new Map<number, ChangeConsumer[]>();
   private readonly byId = new Map<string, TrackedTable>();
   private readonly abandoned: { table: TrackedTable; job: CopyJob }[] = [];
   private readonly shared: TableContext;
   private readonly opener: LakeOpener;
-  private foundInSlot: TransactionMark[] = [];
+  private foundInSlot: TransactionFingerprint[] = [];
+  /** The unfinished copies that an earlier run left, by table id. */
   private leftJobs = new Map<string, CopyJob>();
-  private planned: { description: object; tables: SurveyedTable[] } | undefined;
+  private planned: { description: object; tables: PlannedTable[] } | undefined;
+  /** True until the first `refresh` has ended, and so for as long as no change has been read. */
   private streamAtStart = true;
-  /** Where the server's log stood when each pending resync was first seen. */
+  /** Where the server's WAL stood when each pending resync request was first seen. */
   private resyncsSeenAt = new Map<string, Lsn>();
 
   constructor(
     private readonly context: SourceContext,
-    private readonly progress: Progress,
-    private readonly survey: Survey,
-    private readonly ledger: CopyLedger,
+    private readonly offsetRow: OffsetRow,
+    private readonly poller: CatalogPoller,
+    private readonly savedCopies: SavedCopies,
     failures: Map<string, number>,
   ) {
-    this.opener = new LakeOpener(context, progress, survey.settings.flushIntervalMs);
+    this.opener = new LakeOpener(context, offsetRow, poller.settings.flushIntervalMs);
+    const status = new StatusPublisher(context);
     this.shared = {
       context,
-      server: survey.server,
-      progress,
+      server: poller.server,
+      offsetRow,
       failures,
+      report: (table) => status.publish(table),
       abandon: (table, job) => this.abandoned.push({ table, job }),
     };
   }
@@ -52,31 +61,69 @@ export class TableSet {
     return [...this.byId.values()];
   }
 
-  /** Finds the tables and reads their checkpoints. It changes no rows, so it can precede the slot. */
-  async discover(): Promise<void> {
-    this.track(await this.survey.look(this.known()));
-    await this.openNew();
-    if (this.streamAtStart) for (const table of this.all) table.report();
+  get hasPendingCopy(): boolean {
+    return this.all.some(({ state }) => state.name === 'waiting' || state.name === 'copying');
   }
 
-  /** After a failover, learns from the slot which of the commits without a record this database can answer for. */
+  /** Whether it is time to retry a stopped table whose changes wait in the slot. */
+  get isRetryDueInSlot(): boolean {
+    return this.all.some((table) => table.waitsInSlot && isRetryDue(table));
+  }
+
+  /** How far the stream must be read before every finished copy and requested resync can be committed. */
+  get awaitedPosition(): Lsn | undefined {
+    const copies = this.all.flatMap(({ state }) =>
+      state.name === 'copying' ? (state.job.readyAt ?? []) : [],
+    );
+    const positions = copies.concat(this.resyncDueAt ?? []);
+    return positions.length > 0 ? positions.reduce(later) : undefined;
+  }
+
+  /** How far the slot may be confirmed after a flush up to `flushedTo`, given the tables that still need WAL. */
+  confirmablePosition(flushedTo: Lsn): Lsn {
+    return this.all.flatMap((table) => table.slotHeldAt ?? []).reduce(earlier, flushedTo);
+  }
+
+  offsetEntries(): TableOffset[] {
+    const existing = this.all.filter((table) => table.state.name !== 'dropped' && table.oid !== 0);
+    return existing.map((table) => this.offsetEntryOf(table));
+  }
+
+  report(): void {
+    for (const table of this.all) table.report();
+  }
+
+  /** Finds the tables and reads their checkpoints. It changes no rows, so it may run before the slot exists. */
+  async discover(): Promise<void> {
+    this.track(await this.poller.poll(this.known()));
+    await this.openNew();
+    if (this.streamAtStart) this.report();
+  }
+
+  /**
+   * After a failover, the lake may hold commits that this database has no record of. This asks the slot whether
+   * the database has their last transactions all the same.
+   */
   async lookUpLastTransactions(
-    find: (marks: TransactionMark[]) => Promise<TransactionMark[]>,
+    find: (fingerprints: TransactionFingerprint[]) => Promise<TransactionFingerprint[]>,
   ): Promise<void> {
-    const marks = this.opener
+    const fingerprints = this.opener
       .withoutRecord(this.all.filter((table) => table.wasWritten))
       .flatMap(({ lastTransaction }) => lastTransaction ?? []);
-    if (marks.length > 0) this.foundInSlot = await find(marks);
+    if (fingerprints.length > 0) this.foundInSlot = await find(fingerprints);
   }
 
-  /** Must follow the reading of any change that is to be committed, or DDL before it could go unseen. */
+  /**
+   * Polls the system catalogs, and moves each table to the state that they call for. It must run after a change
+   * is read and before that change is committed, or DDL that preceded the change could go unseen.
+   */
   async refresh(): Promise<void> {
-    if (this.streamAtStart) this.leftJobs = await this.ledger.load();
+    if (this.streamAtStart) this.leftJobs = await this.savedCopies.load();
     this.retryStopped();
     const asked = this.context.resyncs.pending();
     await this.discover();
-    this.resyncsSeenAt = new Map(asked.map(({ id }) => [id, this.resyncsSeenAt.get(id) ?? this.survey.lsn]));
-    if (this.survey.publications !== this.progress.publications) {
+    this.resyncsSeenAt = new Map(asked.map(({ id }) => [id, this.resyncsSeenAt.get(id) ?? this.poller.lsn]));
+    if (this.poller.publications !== this.offsetRow.publications) {
       throw new TidebergError(
         'unavailable',
         'The publication was dropped or replaced, so changes may be missing.',
@@ -85,24 +132,25 @@ export class TableSet {
         },
       );
     }
-    const unpublishable = await this.survey.publish(this.plans());
+    const unpublishable = await this.poller.publish(this.plans());
     if (unpublishable) await this.discover();
 
     this.noteResyncs();
-    for (const surveyed of this.plans()) {
-      const refusal = surveyed.description && unpublishable?.get(surveyed.description.oid);
-      await this.reconcile(this.byId.get(surveyed.table.id)!, {
-        ...surveyed,
-        plan: refusal ?? surveyed.plan,
+    for (const planned of this.plans()) {
+      const refusal = planned.description && unpublishable?.get(planned.description.oid);
+      await this.follow(this.byId.get(planned.table.id)!, {
+        ...planned,
+        plan: refusal ?? planned.plan,
       });
     }
     this.streamAtStart = false;
     await this.discardAbandoned();
   }
 
-  async unchangedIn(transaction: Queryable, tables: TrackedTable[]): Promise<TrackedTable[]> {
-    const same = await this.survey.sameIn(transaction, this.known());
-    // A look that has not been acted on yet leaves the tables' plans behind it.
+  /** Returns the tables that another transaction sees defined just as their plans say. */
+  async unchangedIn(transaction: Queryable, tables: CopyableTable[]): Promise<CopyableTable[]> {
+    const same = await this.poller.sameIn(transaction, this.known());
+    // If a poll has not been acted on yet, a table's own plan is out of date.
     const current = new Map(this.plans().map(({ table, plan }) => [table.id, plan]));
     return tables.filter((table) => same.has(table.oid) && current.get(table.id) === table.plan);
   }
@@ -111,8 +159,8 @@ export class TableSet {
     return this.context.resyncs.pending().some(({ id }) => !this.resyncsSeenAt.has(id));
   }
 
-  /** Logs are to be copied again once their changes have been committed up to here. */
-  get resyncDueAt(): Lsn | undefined {
+  /** How far log tables' changes must be committed before their requested copies may begin. */
+  private get resyncDueAt(): Lsn | undefined {
     const positions = this.context.resyncs
       .pending()
       .filter(({ id, table }) => this.covered(table).some(({ resyncs }) => !resyncs.includes(id)))
@@ -120,36 +168,43 @@ export class TableSet {
     return positions.length > 0 ? positions.reduce(later) : undefined;
   }
 
-  /** A copy passes over the changes before it, so a log that is in step first delivers those before the request. */
+  /**
+   * Starts the copies that resync requests ask for. A copy skips the changes before it, so a log table that is
+   * in step first delivers its changes up to the request. `committed` is how far the last flush came.
+   */
   noteResyncs(committed?: Lsn): void {
     const pending = this.context.resyncs.pending();
     for (const { id, table: spelling } of pending.filter(({ id }) => this.resyncsSeenAt.has(id))) {
       const delivered = committed !== undefined && committed >= this.resyncsSeenAt.get(id)!;
       for (const table of this.covered(spelling).filter(({ resyncs }) => !resyncs.includes(id))) {
-        if (table.isLog && table.inStep && !delivered) continue;
-        table.resyncs = [...table.resyncs.filter((old) => pending.some((request) => request.id === old)), id];
-        table.consented = true;
-        if (table.phase.name === 'new' || table.phase.name === 'dropped') continue;
-        if (table.lake) table.copy('a resync was asked for');
-        else table.enter({ name: 'new' });
+        if (table.isLogTable && table.inStep && !delivered) continue;
+        table.resync([...table.resyncs.filter((old) => pending.some((request) => request.id === old)), id]);
       }
     }
   }
 
-  /** A request is answered once none of its tables is still on its way. */
+  /** Completes each request for which no table is still waiting or being copied. */
   async completeResyncs(): Promise<void> {
-    const settled = (table: TrackedTable) => !['new', 'waiting', 'copying'].includes(table.phase.name);
+    const isSettled = (table: TrackedTable) => !['new', 'waiting', 'copying'].includes(table.state.name);
     const answered = this.context.resyncs
       .pending()
       .filter(({ id, table }) =>
-        this.covered(table).every((one) => one.resyncs.includes(id) && settled(one)),
+        this.covered(table).every((one) => one.resyncs.includes(id) && isSettled(one)),
       );
     if (answered.length > 0) await this.context.resyncs.complete(answered.map((request) => request.id));
   }
 
+  private offsetEntryOf(table: TrackedTable): TableOffset {
+    const { source, oid, lake, carried, gap } = table;
+    const known = { schema: source.schema, name: source.name, oid };
+    if (table.isStreaming) return { ...known, position: lake!.checkpoint!.position, carried };
+    if (table.waitsInSlot) return { ...this.offsetRow.entryOf(source), ...known };
+    return { ...known, gap };
+  }
+
   private known(): KnownTable[] {
-    if (this.byId.size === 0) return this.progress.tables;
-    return this.all.map((table) => table.remembered());
+    if (this.byId.size === 0) return this.offsetRow.tables;
+    return this.all.map((table) => this.offsetEntryOf(table));
   }
 
   private covered(spelling: string | undefined): TrackedTable[] {
@@ -160,105 +215,74 @@ export class TableSet {
   private track(selection: SelectedTable[]): void {
     const selected = new Set(selection.map(({ table }) => table.id));
     for (const table of this.all.filter(({ id }) => !selected.has(id))) {
-      table.enter({ name: 'dropped' });
+      table.leavePipeline();
       this.byId.delete(table.id);
       this.context.report.table(table.id, undefined);
     }
     for (const { table, description } of selection) {
       const tracked = this.byId.get(table.id);
-      const remembered = tracked ?? this.progress.remembered(table);
+      const remembered = tracked ?? this.offsetRow.entryOf(table);
       const oid = description?.oid ?? remembered?.oid ?? 0;
-      if (tracked) tracked.oid = oid;
-      else this.byId.set(table.id, new TrackedTable(table, oid, this.shared));
+      if (tracked) tracked.setOid(oid);
+      else this.byId.set(table.id, trackTable(table, oid, this.shared));
     }
-    this.subscribers.clear();
+    this.consumers.clear();
     for (const table of this.all)
-      this.subscribers.set(table.oid, [...(this.subscribers.get(table.oid) ?? []), table]);
+      this.consumers.set(table.oid, [...(this.consumers.get(table.oid) ?? []), table]);
   }
 
   private async openNew(): Promise<void> {
-    const unopened = this.all.filter((table) => table.phase.name === 'new' && !table.lake);
+    const unopened = this.all.filter((table) => table.state.name === 'new' && !table.lake);
     if (unopened.length === 0) return;
     await this.opener.open(unopened);
     this.planned = undefined;
   }
 
-  private plans(): SurveyedTable[] {
-    const { description } = this.survey;
+  private plans(): PlannedTable[] {
+    const { description } = this.poller;
     if (this.planned?.description !== description) {
       const previous = (id: string) => {
         const table = this.byId.get(id);
-        return table?.plan?.layout ?? table?.layout ?? table?.lake?.state?.layout;
+        return table?.plan?.definition ?? table?.definition ?? table?.lake?.checkpointState?.layout;
       };
-      this.planned = { description, tables: this.survey.plan(previous) };
+      this.planned = { description, tables: this.poller.plan(previous) };
     }
     return this.planned.tables;
   }
 
   private retryStopped(): void {
-    for (const table of this.context.once ? [] : this.all) {
-      const { phase } = table;
-      if (phase.name !== 'stopped' || phase.hold !== undefined || phase.retry === 'when-fit') continue;
-      if (performance.now() >= phase.retry) this.reopen(table);
-    }
+    if (this.context.once) return;
+    for (const table of this.all) if (isRetryDue(table) && !table.waitsInSlot) table.reopen();
   }
 
-  private reopen(table: TrackedTable): void {
-    table.enter({ name: 'new' });
-    table.lake = undefined;
-  }
+  /** Moves one table to the state that the latest catalog poll calls for. */
+  private async follow(table: TrackedTable, { plan, keptIn }: PlannedTable): Promise<void> {
+    const before = { plan: table.plan, state: table.state };
+    if (plan instanceof TidebergError) return table.stopUntilReplicable(plan, keptIn !== undefined);
+    table.replan(plan);
+    if (table.waitsInSlot) return table.retryIfNowReplicable();
 
-  private async reconcile(table: TrackedTable, { plan, keptIn }: SurveyedTable): Promise<void> {
-    const previous = { plan: table.plan, phase: table.phase };
-    table.plan = plan instanceof TidebergError ? undefined : plan;
-    if (plan instanceof TidebergError) return table.stopUntilFit(plan, keptIn !== undefined);
-
-    const { phase } = table;
-    if (phase.name === 'stopped' && table.waitsInSlot) {
-      // Only a new start of the stream can bring it the changes that wait in the slot.
-      if (phase.retry === 'when-fit') table.enter({ ...phase, retry: 0 });
-      return;
-    }
-    const returned = phase.name === 'dropped' || (phase.name === 'stopped' && phase.retry === 'when-fit');
-    if (plan && returned) {
-      this.reopen(table);
+    if (plan && awaitsSourceTable(table)) {
+      table.reopen();
       await this.openNew();
     }
-    if (table.phase.name === 'new' && table.lake) await this.opener.proveIfMissing(table);
-    if (table.phase.name === 'new' && table.lake) {
-      const job = this.leftJobs.get(table.id);
-      if (plan || table.wasWritten) {
-        resume(table, {
-          progress: this.progress,
-          foundInSlot: this.foundInSlot,
-          streamAtStart: this.streamAtStart,
-          job,
-        });
-      }
-      if ('job' in table.phase) this.leftJobs.delete(table.id);
-    }
+    if (table.state.name === 'new' && table.lake) await this.opener.proveIfMissing(table);
+    if (table.state.name === 'new' && table.lake) this.resume(table);
 
-    if (!plan) return this.markGone(table);
-    table.goneAt = undefined;
-    // The writers that a copy must wait for are those at the time of publishing.
-    if (phase.name === 'waiting' && plan.layout.membership !== previous.plan?.layout.membership) {
-      table.enter({ ...phase, writers: undefined });
-    }
-    const following = table.phase.name === 'streaming' || table.phase.name === 'copying';
-    if (following && (plan !== previous.plan || table.phase !== previous.phase)) {
-      await followDdl(table, plan.layout, this.survey.lsn, this.context.database);
+    if (!plan) return table.sourceMissing(this.poller.lsn);
+    const republished = plan.definition.membership !== before.plan?.definition.membership;
+    if (before.state.name === 'waiting' && republished) table.forgetWriters();
+    const takesChanges = table.isStreaming || table.state.name === 'copying';
+    if (takesChanges && (plan !== before.plan || table.state !== before.state)) {
+      await followDdl(table, plan.definition, this.poller.lsn, this.context.database);
     }
   }
 
-  private markGone(table: TrackedTable): void {
-    if (table.phase.name === 'streaming') {
-      table.goneAt ??= this.survey.lsn;
-    } else if (table.oid === 0 && !table.lake?.checkpoint) {
-      table.stop(missingTable(table.id), 'when-fit');
-    } else if (table.phase.name !== 'dropped' && !table.waitsInSlot) {
-      table.gap = 'the table was replaced';
-      table.enter({ name: 'dropped' });
-    }
+  private resume(table: TrackedTable): void {
+    if (!table.plan && !table.wasWritten) return;
+    const { offsetRow, foundInSlot, streamAtStart } = this;
+    resume(table, { offsetRow, foundInSlot, streamAtStart, job: this.leftJobs.get(table.id) });
+    if (table.state.name === 'copying') this.leftJobs.delete(table.id);
   }
 
   private async discardAbandoned(): Promise<void> {
@@ -266,12 +290,23 @@ export class TableSet {
     const abandoned = this.abandoned.splice(0).map(({ table, job }) => ({ id: table.id, table, job }));
     this.leftJobs.clear();
     for (const { id, table, job } of [...left, ...abandoned]) {
-      // The fence inside this shows that no successor has taken the pieces over.
-      await this.ledger.forget(id, job);
+      // This checks the fence, and so proves that no other relay has taken the pieces over.
+      await this.savedCopies.forget(id, job);
       if (!table?.lake || job.plan.offered || job.staged.length === 0) continue;
       await this.context.sink.discard(table.source, job.staged).catch((error: unknown) => {
         this.context.log.warn({ table: id, err: error }, 'Files of an abandoned copy are left for upkeep');
       });
     }
   }
+}
+
+function isRetryDue({ state }: TrackedTable): boolean {
+  return (
+    state.name === 'stopped' && state.retryAt !== 'when-replicable' && performance.now() >= state.retryAt
+  );
+}
+
+/** Whether the table goes on as soon as its source table exists and can be replicated. */
+function awaitsSourceTable({ state }: TrackedTable): boolean {
+  return state.name === 'dropped' || (state.name === 'stopped' && state.retryAt === 'when-replicable');
 }

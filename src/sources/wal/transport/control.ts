@@ -1,33 +1,34 @@
 import { Alarm } from '../../../alarm.js';
 import type { Lsn } from '../lsn.js';
-import { Density } from './density.js';
-import type { Router } from '../decode/router.js';
+import { type WalSample, WalSampler } from './choice.js';
+import type { MessageReceiver } from './receiver.js';
 
-/** What the pipeline asks of whichever transport is running. */
-export class Link {
+/** How the pipeline steers whichever transport is running. It outlives a change of transport. */
+export class TransportControl {
+  /** Wakes the transport whenever something here changes. */
   readonly alarm = new Alarm();
-  /** The transport is to end now, having confirmed what it can. */
+  /** The transport is to end now, after confirming what it can. */
   closing = false;
-  /** The transport is to end between two transactions, so that the other can take over. */
-  yielding = false;
-  private holds = 0;
+  /** The stream is to end between two transactions, so that the sql transport can take over. */
+  handingOver = false;
+  private pauses = 0;
   private hurried = false;
-  private readonly density: Density;
+  private readonly sampler: WalSampler;
 
-  /** `confirmed` is durable in the lake and in the offset row: the only position that the slot may be told. */
   constructor(
-    readonly router: Router,
+    readonly receiver: MessageReceiver,
+    /** The only position that the slot may be told, because it is durable in the lake and in the offset row. */
     public confirmed: Lsn,
   ) {
-    this.density = new Density(router.position);
-  }
-
-  get sparse(): boolean {
-    return this.density.isSparse(this.router);
+    this.sampler = new WalSampler(receiver.position);
   }
 
   get paused(): boolean {
-    return this.holds > 0 && !this.closing;
+    return this.pauses > 0 && !this.closing;
+  }
+
+  latestSample(): WalSample | undefined {
+    return this.sampler.latest(this.receiver);
   }
 
   confirm(position: Lsn): void {
@@ -36,43 +37,26 @@ export class Link {
     this.alarm.ring();
   }
 
-  /** Stops delivery, within the chunk at hand, until the returned function is called. */
+  /** Stops delivery until the returned function is called. The chunk that is being read is still delivered. */
   pause(): () => void {
-    this.holds++;
+    this.pauses++;
     this.alarm.ring();
     return () => {
-      this.holds--;
+      this.pauses--;
       this.alarm.ring();
     };
   }
 
-  /** Somebody waits for the position to move. */
+  /** Has the transport ask the server for its position now, because the pipeline is waiting for that to move. */
   hurry(): void {
     this.hurried = true;
     this.alarm.ring();
   }
 
+  /** Returns whether `hurry` was called since the last time. */
   takeHurry(): boolean {
     const { hurried } = this;
     this.hurried = false;
     return hurried;
   }
-}
-
-/** Options for pgoutput, as name and value. */
-export function pgoutputOptions(publications: string[]): [string, string][] {
-  const names = publications.map((name) => `"${name.replaceAll('"', '""')}"`).join(',');
-  return [
-    ['proto_version', '1'],
-    ['publication_names', names],
-  ];
-}
-
-/**
- * Asks for the database's own bytes. If Postgres translated them, one byte without a character would end the
- * stream for every table, and for good. Statements that are sent afterwards must be in that encoding too.
- */
-export function passBytesUnchecked(scope: 'session' | 'transaction'): string {
-  return `SELECT set_config('client_encoding', 'SQL_ASCII', ${scope === 'transaction'})
-          WHERE current_setting('server_encoding') <> 'UTF8'`;
 }

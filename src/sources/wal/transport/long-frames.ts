@@ -1,18 +1,21 @@
 import { viewOf } from '../../../batch/copy-escapes.js';
 import type { Lsn } from '../lsn.js';
 import type { LongMessage } from './long-message.js';
-import { malformed } from '../decode/pgoutput.js';
+import { malformed } from './message-format.js';
 
 const COPY_DATA = 0x64;
 const XLOG_DATA = 0x77;
 const HEADER_BYTES = 5;
-/** With those of XLogData: its type, two positions and a time. */
+/** The frame's header together with that of XLogData: its type, two positions and a time. */
 const XLOG_HEADER_BYTES = HEADER_BYTES + 1 + 3 * 8;
 
-/** Takes long messages out of a replication connection's bytes, before the driver, which would hold each whole. */
+/**
+ * Takes long messages out of a replication connection's bytes before they reach the driver, which would hold
+ * each one in memory whole.
+ */
 export class LongFrames {
   private partialHeader: Buffer | undefined;
-  /** Of the frame that is being passed on. */
+  /** How many bytes of the frame that is being passed on have yet to come. */
   private remaining = 0;
   private long: Pick<LongMessage, 'push' | 'missing'> | undefined;
 
@@ -63,7 +66,7 @@ export class LongFrames {
     return passed;
   }
 
-  /** Nearly every frame is short and lies whole in its chunk, so these get a loop of their own. */
+  /** Returns where the run of short, whole frames ends. Nearly all frames are such, so they get a fast loop. */
   private afterShortFrames(bytes: Buffer, start: number): number {
     const view = viewOf(bytes);
     const { length } = bytes;

@@ -1,9 +1,13 @@
-// A message may be a gigabyte long, and its header says so. Such a one is taken apart as it arrives, and only
-// the values that may go into the lake are kept. So no more than the row limit is ever held for a row.
+// A message may be a gigabyte long, which its header tells in advance. A long message is taken apart as it
+// arrives, and only the values that may go into the lake are kept, so a row never takes more memory than the
+// row limit.
 
-import { DELETE, INSERT, malformed, NULL, TEXT, UNCHANGED, UPDATE } from '../decode/pgoutput.js';
+import { DELETE, INSERT, malformed, NULL, TEXT, UNCHANGED, UPDATE } from './message-format.js';
 
-/** Values that were replaced by empty ones. Unless nobody needs their columns, the change must not be applied. */
+/**
+ * The values of a message that were replaced by empty ones. The change may be applied only if the lake takes
+ * none of their columns.
+ */
 export interface Omission {
   /** Indexes into the relation's columns. */
   columns: Set<number>;
@@ -12,7 +16,10 @@ export interface Omission {
 
 export interface LongMessageHandler {
   readonly maxRowBytes: number;
-  /** For each column of a relation, whether its values are kept out of the lake. Undefined drops the message. */
+  /**
+   * Tells for each column of a relation whether it is kept out of the lake. Undefined means to drop the
+   * message.
+   */
   excludedColumns(oid: number): boolean[] | undefined;
   message(buffer: Buffer, start: number, end: number, omission?: Omission): void;
 }
@@ -22,16 +29,19 @@ export function longestWholeMessage({ maxRowBytes }: LongMessageHandler): number
   return Math.min(1024 * 1024, longestUntrimmed(maxRowBytes));
 }
 
-/** Escapes can double a value, so a longer message may owe a line over the limit to its excluded columns. */
+/**
+ * A message up to this long is kept with all its values. Escaping can double a value's size, so in a longer
+ * message the excluded columns alone could push the spool's line over the limit.
+ */
 const longestUntrimmed = (maxRowBytes: number) => Math.floor(maxRowBytes / 2);
 
-/** Far more than a description of 1,600 columns, or a truncation of a million tables. */
+/** The limit for messages without a row. It is far more than 1,600 columns or a million truncated tables need. */
 const LONGEST_OTHER_MESSAGE = 16 * 1024 * 1024;
 const CHANGE_HEADER_BYTES = 1 + 4;
 const TUPLE_HEADER_BYTES = 1 + 2;
 const VALUE_HEADER_BYTES = 1 + 4;
 
-/** Asks for so many of the next bytes, to be kept or dropped. */
+/** A parser written as a generator. Each `yield` asks for the next `bytes` bytes, to be kept or dropped. */
 type Steps<Result = void> = Generator<{ bytes: number; keep: boolean }, Result>;
 
 /** Takes one pgoutput message in pieces, and hands it over after the last. */
@@ -51,7 +61,7 @@ export class LongMessage {
     this.missing = length;
   }
 
-  /** Returns how many of the bytes were its own. It keeps no reference to them. */
+  /** Returns how many of the bytes belonged to this message. It keeps no reference to them. */
   push(bytes: Buffer): number {
     for (let at = 0; ;) {
       const { step } = this;
@@ -91,9 +101,9 @@ export class LongMessage {
     const { length, handler } = this;
     const framing = TUPLE_HEADER_BYTES + VALUE_HEADER_BYTES * excluded.length;
     const longest = (rowBytes: number) => CHANGE_HEADER_BYTES + mostTuples * (framing + rowBytes);
-    // Where the length alone condemns the row, not even its first values are kept.
-    const hopeless = !excluded.includes(true) && length > longest(handler.maxRowBytes);
-    const budget = hopeless ? 0 : handler.maxRowBytes;
+    // If the length alone shows that the row is over the limit, none of its values are kept.
+    const surelyTooLong = !excluded.includes(true) && length > longest(handler.maxRowBytes);
+    const budget = surelyTooLong ? 0 : handler.maxRowBytes;
     this.reserve(Math.min(length, longest(budget)));
     for (let tuple = 0; tuple < mostTuples && this.missing > 0; tuple++)
       yield* this.readTuple(excluded, budget);
@@ -121,13 +131,13 @@ export class LongMessage {
     }
   }
 
-  /** Returns where the bytes are. */
+  /** Keeps the next bytes, and returns where they start in `kept`. */
   private *keep(bytes: number): Steps<number> {
     yield { bytes, keep: true };
     return this.filled - bytes;
   }
 
-  /** Pages that are never written cost no memory. */
+  /** Reserving too much is harmless, because pages that are never written take no memory. */
   private reserve(bytes: number): void {
     const larger = Buffer.allocUnsafe(bytes);
     this.kept.copy(larger, 0, 0, this.filled);

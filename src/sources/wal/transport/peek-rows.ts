@@ -1,7 +1,7 @@
 import { viewOf } from '../../../batch/copy-escapes.js';
 import type { Lsn } from '../lsn.js';
 import { LongMessage, type LongMessageHandler, longestWholeMessage } from './long-message.js';
-import { malformed } from '../decode/pgoutput.js';
+import { malformed } from './message-format.js';
 
 const FILE_HEADER_BYTES = 19;
 const FIELD_COUNT_BYTES = 2;
@@ -10,7 +10,10 @@ const ROW_HEADER_BYTES = FIELD_COUNT_BYTES + 4 + 8 + 4;
 const TRAILER = -1;
 const USUAL_BUFFER_BYTES = 256 * 1024;
 
-/** Splits `COPY (SELECT lsn, data …) TO STDOUT (FORMAT binary)` into its messages. Keeps none of the chunks. */
+/**
+ * Splits the output of `COPY (SELECT lsn, data …) TO STDOUT (FORMAT binary)` into pgoutput messages. It copies
+ * what it needs, so the caller may reuse a chunk.
+ */
 export class PeekRows {
   private buffer = Buffer.allocUnsafe(0);
   private filled = 0;
@@ -25,7 +28,7 @@ export class PeekRows {
     this.longestWhole = longestWholeMessage(handler);
   }
 
-  /** Of the message being delivered. */
+  /** The LSN of the message that is being delivered. */
   readonly lsn = (): Lsn => this.long?.lsn ?? this.buffer.readBigUInt64BE(this.row + 6);
 
   push(whole: Buffer): void {

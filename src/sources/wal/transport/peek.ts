@@ -2,10 +2,13 @@ import { randomBytes } from 'node:crypto';
 import pg, { type Client } from 'pg';
 import { type ChunkConsumer, copyOut } from '../../../postgres/copy-out.js';
 import { formatLsn, type Lsn } from '../lsn.js';
-import { passBytesUnchecked, pgoutputOptions } from './control.js';
+import { passBytesUnchecked, pgoutputOptions } from './pgoutput-options.js';
 
-/** The transactions whose commit record starts before `end`, and not before `start` or the slot's own position. */
-export interface Stretch {
+/**
+ * A range of the slot: the transactions whose commit record starts before `end`, and at or after `start`.
+ * Without `start`, it begins at the slot's own position.
+ */
+export interface PeekRange {
   slot: string;
   publications: string[];
   start?: Lsn;
@@ -14,24 +17,27 @@ export interface Stretch {
 
 const quoted = (...texts: string[]) => texts.map((text) => pg.escapeLiteral(text)).join(', ');
 
-/** Reads a stretch of the slot, as `PeekRows` takes it, and leaves the slot where it is. */
-export async function peek(client: Client, stretch: Stretch, consume: ChunkConsumer): Promise<void> {
-  // A pooler closes a server connection that is left inside a transaction, and a temporary slot goes with it.
+/** Reads a range of the slot, in the form that `PeekRows` takes, without moving the slot. */
+export async function peek(client: Client, range: PeekRange, consume: ChunkConsumer): Promise<void> {
+  // If we die, a pooler closes a server connection that is inside a transaction, which drops any temporary
+  // slot.
   await client.query('BEGIN');
-  // In one text, which Postgres has translated before the encoding changes.
-  await copyOut(client, `${passBytesUnchecked('transaction')}; ${statementFor(stretch)}`, consume);
+  // Both statements go in one query, which Postgres converts to its own encoding before the first one takes
+  // effect.
+  await copyOut(client, `${passBytesUnchecked('transaction')}; ${statementFor(range)}`, consume);
   await client.query('COMMIT');
 }
 
-function statementFor({ slot, publications, start, end }: Stretch): string {
+function statementFor({ slot, publications, start, end }: PeekRange): string {
   const options = quoted(...pgoutputOptions(publications).flat());
   const copy = (name: string, condition = 'true') =>
     `COPY (SELECT lsn, data FROM pg_logical_slot_peek_binary_changes(${name}, ${quoted(formatLsn(end))}, NULL, ${options})
            WHERE ${condition}) TO STDOUT (FORMAT binary)`;
   if (start === undefined) return copy(quoted(slot));
 
-  // Only a slot can say where to start, so a temporary copy is moved there. It must hold no WAL for a relay that
-  // stops reading: the subquery drops it at the first row, when all are decoded, and the last statement if none came.
+  // A peek always starts at its slot's position, so a temporary copy of the slot is advanced to `start`. The
+  // copy must not hold WAL if the relay stops reading. The subquery therefore drops it at the first row, by
+  // when all rows are decoded, and the last statement drops it if there was no row.
   const temporary = quoted(`tideberg_ahead_${randomBytes(8).toString('hex')}`);
   const drop = `SELECT count(pg_drop_replication_slot(slot_name)) FROM pg_replication_slots WHERE slot_name = ${temporary}`;
   return `SELECT pg_copy_logical_replication_slot(${quoted(slot)}, ${temporary}, true);

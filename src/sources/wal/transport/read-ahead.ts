@@ -2,31 +2,31 @@ import { messageOf } from '../../../errors.js';
 import type { ChunkConsumer } from '../../../postgres/copy-out.js';
 import type { Database } from '../../../postgres/database.js';
 import { earlier, type Lsn } from '../lsn.js';
-import { peek, type Stretch } from './peek.js';
+import { peek, type PeekRange } from './peek.js';
 
-export interface Reader {
+export interface RangeConsumer {
   database: Database;
   signal: AbortSignal;
-  /** Takes the rows of one stretch. */
+  /** Returns a function that takes the rows of one range. */
   consumer(): ChunkConsumer;
-  /** All rows before this position have been taken. */
+  /** Called once all rows before this position have been taken. */
   reached(end: Lsn): void;
-  /** Asked before each stretch after the second. */
+  /** Asked before each range after the second. If it says no, reading ends with the range that is under way. */
   mayReadFrom(start: Lsn): Promise<boolean>;
 }
 
-/** A later stretch failed before it gave a row, so it can still be read in another way. */
+/** A range other than the first failed before it gave a row, so it can still be read without a second session. */
 export class ReadAheadFailed extends Error {
   constructor(cause: unknown) {
     super(messageOf(cause), { cause });
   }
 }
 
-/** The first stretch is the shorter, so that its rows are being written while the second is still decoded. */
+/** The first range is shorter, so that its rows are being spooled while the second is still being decoded. */
 const FIRST_PERCENT = 40n;
 
-/** Where the stretches of a backlog end. Any two in a row are about as long as a window. */
-export function planStretches(start: Lsn, end: Lsn, windowBytes: bigint): Lsn[] {
+/** Cuts a backlog into ranges and returns their ends. Two neighbouring ranges make about one window. */
+export function planPeekRanges(start: Lsn, end: Lsn, windowBytes: bigint): Lsn[] {
   const first = start + (earlier(end - start, windowBytes) * FIRST_PERCENT) / 100n;
   const longest = windowBytes - (windowBytes * FIRST_PERCENT) / 100n;
   const count = (end - first + longest - 1n) / longest;
@@ -36,22 +36,25 @@ export function planStretches(start: Lsn, end: Lsn, windowBytes: bigint): Lsn[] 
   );
 }
 
-interface Reading {
+interface RangeRead {
   end: Lsn;
-  /** Settles once it has its session. */
-  seated: Promise<unknown>;
+  /** Settles once the read has a connection, or has failed. */
+  hasSession: Promise<unknown>;
   done: Promise<void>;
 }
 
-/** A call gives no row until it has decoded them all, so another session decodes the next stretch meanwhile. */
+/**
+ * Reads ranges in order. A peek gives no row until it has decoded its whole range, so a second session decodes
+ * the next range in the meantime.
+ */
 export async function readAhead(
-  source: Pick<Stretch, 'slot' | 'publications'>,
+  source: Pick<PeekRange, 'slot' | 'publications'>,
   ends: Lsn[],
-  reader: Reader,
+  reader: RangeConsumer,
 ): Promise<void> {
   const abandon = new AbortController();
   const stop = () => abandon.abort(reader.signal.reason);
-  const begin = (end: Lsn, before?: Reading) =>
+  const begin = (end: Lsn, before?: RangeRead) =>
     beginReading({ ...source, start: before?.end, end }, before, { ...reader, signal: abandon.signal });
 
   reader.signal.throwIfAborted();
@@ -60,8 +63,8 @@ export async function readAhead(
   let current = first;
   try {
     for (const end of ends.slice(1)) {
-      // Or the later one could take the last session, and wait for good.
-      await current.seated;
+      // Otherwise the later range could take the last session, and wait for ever for the earlier one to finish.
+      await current.hasSession;
       if (current !== first && !(await reader.mayReadFrom(current.end))) break;
       const next = begin(end, current);
       await current.done;
@@ -74,7 +77,7 @@ export async function readAhead(
   }
 }
 
-function beginReading(stretch: Stretch, before: Reading | undefined, reader: Reader): Reading {
+function beginReading(range: PeekRange, before: RangeRead | undefined, reader: RangeConsumer): RangeRead {
   const turn = before?.done ?? Promise.resolve();
   let consume: ChunkConsumer | undefined;
   const inTurn: ChunkConsumer = (chunk) =>
@@ -85,17 +88,17 @@ function beginReading(stretch: Stretch, before: Reading | undefined, reader: Rea
   const done = reader.database
     .session((client) => {
       onSession();
-      return peek(client, stretch, inTurn);
+      return peek(client, range, inTurn);
     }, reader.signal)
     .finally(() => turn)
     .then(
-      () => reader.reached(stretch.end),
+      () => reader.reached(range.end),
       (error: unknown) => {
         throw before && !consume && !reader.signal.aborted ? new ReadAheadFailed(error) : error;
       },
     );
-  const seated = Promise.race([session, done]);
-  // A failure is met in its turn, or not at all if an earlier stretch fails.
-  seated.catch(() => undefined);
-  return { end: stretch.end, seated, done };
+  const hasSession = Promise.race([session, done]);
+  // The failure is thrown when this range's turn comes, or never if an earlier range fails first.
+  hasSession.catch(() => undefined);
+  return { end: range.end, hasSession, done };
 }

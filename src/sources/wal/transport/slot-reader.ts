@@ -2,54 +2,49 @@ import { codeOf, TidebergError } from '../../../errors.js';
 import { ReplicationNotPassed } from '../../../postgres/pooling.js';
 import type { SourceContext } from '../../source.js';
 import type { Lsn } from '../lsn.js';
-import type { Server } from '../server.js';
-import type { WalSettings } from '../settings.js';
-import { publicationsOf } from '../schema/plan.js';
+import type { SourceServer } from '../server.js';
+import { publicationsOf, type WalSettings } from '../settings.js';
+import { chooseTransport, type TransportFacts } from './choice.js';
+import type { TransportControl } from './control.js';
 import type { Slot, SlotState } from './slot.js';
-import type { Link } from './control.js';
 import { SqlTransport } from './sql-transport.js';
 import { StreamRefused, StreamTransport } from './stream-transport.js';
 
-const MIB = 1024n * 1024n;
-/** Below this, a backlog is not worth a second decoding on the server. */
-const SMALLEST_BACKLOG = 32n * MIB;
-/** A running stream is given more rope, so that a burst does not make the transports alternate. */
-const STREAM_LAG_LIMIT = 128n * MIB;
 const LONGEST_POLL_MS = 5000;
+/** With `batch_size`, a flush may be due before the interval has passed, so the slot is polled more often. */
+const LONGEST_POLL_WITH_BATCH_SIZE_MS = 1000;
 const CLOSE_LIMIT_MS = 5000;
+const CONFIGURATION_LIMIT_EXCEEDED = '53400';
 
-/** Keeps the router fed by the transport that suits the moment. */
-export class Feed {
-  /** Set once the feed has failed. */
+/** Reads the slot in the background, with whichever transport `chooseTransport` picks at the time. */
+export class SlotReader {
+  /** Set once reading has failed. */
   failure: { error: unknown } | undefined;
   private running: Promise<void> = Promise.resolve();
   private readonly abandon = new AbortController();
   private readonly signal: AbortSignal;
   private streaming = false;
-  private streamUsable: boolean;
-  private sqlUsable: boolean;
+  private allowed: TransportFacts['allowed'];
 
   constructor(
-    private readonly link: Link,
+    private readonly control: TransportControl,
     private readonly slot: Slot,
     private readonly settings: WalSettings,
-    private readonly server: Server,
+    private readonly server: SourceServer,
     private readonly context: SourceContext,
   ) {
     this.signal = AbortSignal.any([context.signal, this.abandon.signal]);
-    link.router.encoding = server.encoding;
-    link.router.maxRowBytes = settings.maxRowBytes;
-    this.streamUsable = settings.transport !== 'sql';
-    this.sqlUsable = settings.transport !== 'stream';
-    if (this.streamUsable && server.anyStandbyCounts) this.avoidSynchronousStream();
+    this.allowed = settings.transport;
+    if (this.allowed !== 'sql' && server.anyStandbyCounts) this.avoidSynchronousStream();
   }
 
-  start(events: { flush: () => void; failed: () => void }): void {
-    // The loop may be stuck in a commit, and a stream that stays open keeps Postgres from shutting down.
+  start(events: { requestFlush: () => void; failed: () => void }): void {
+    // An abort closes the transport from here, because the pipeline's loop may be stuck in a commit, and a stream
+    // that stays open keeps Postgres from shutting down.
     const { signal } = this.context;
     const close = () => void this.close(false);
     signal.addEventListener('abort', close);
-    this.running = this.run(events.flush)
+    this.running = this.run(events.requestFlush)
       .catch((error: unknown) => {
         this.failure = { error };
         events.failed();
@@ -57,42 +52,49 @@ export class Feed {
       .finally(() => signal.removeEventListener('abort', close));
   }
 
-  /** Hands a stream that has fallen far behind over to the SQL transport. */
-  async reconsider(head: Lsn): Promise<void> {
-    const { link } = this;
-    if (!this.streaming || !this.sqlUsable) return;
-    // Asked even when not behind, or its sample would reach back to the pipeline's start.
-    if (link.sparse || head - link.router.position < STREAM_LAG_LIMIT) return;
-    if (this.sqlWins(await this.slot.read())) link.yielding = true;
-    link.alarm.ring();
+  /** Hands a stream over to the sql transport if it has fallen far behind `serverPosition`. */
+  async handOverIfBehind(serverPosition: Lsn): Promise<void> {
+    const { control, allowed } = this;
+    if (!this.streaming || allowed !== 'auto') return;
+    const streamLagBytes = serverPosition - control.receiver.position;
+    // Reading the slot costs a query, so that is done only if its answer could change the choice.
+    const bestCaseForSql = { backlogBytes: streamLagBytes, rereadBytes: 0n, spareSessions: 1 };
+    const sample = control.latestSample();
+    if (chooseTransport({ ...bestCaseForSql, allowed, sample, streamLagBytes }) === 'stream') return;
+    const facts = this.factsOf(await this.slot.read());
+    if (chooseTransport({ ...facts, streamLagBytes }) === 'sql') control.handingOver = true;
+    control.alarm.ring();
   }
 
   /** With `confirm`, it first tells the slot the last durable position, unless that takes long. */
   async close(confirm: boolean): Promise<void> {
-    this.link.closing = true;
-    this.link.alarm.ring();
+    this.control.closing = true;
+    this.control.alarm.ring();
     const timer = setTimeout(() => this.abandon.abort(), confirm ? CLOSE_LIMIT_MS : 0);
     await this.running;
     clearTimeout(timer);
   }
 
-  /** The relay confirms only after a commit of its own, which would wait for that very confirmation. */
+  /**
+   * If our stream became a synchronous standby, every commit would wait for our confirmation. We confirm only after
+   * storing the offset, and that commit would wait too.
+   */
   private avoidSynchronousStream(): void {
-    this.streamUsable = !this.sqlUsable;
+    if (this.allowed === 'auto') this.allowed = 'sql';
     this.context.log.warn(
       { remedy: 'Name the real standbys in synchronous_standby_names.' },
       "With * in synchronous_standby_names, a replication connection can stall the application's commits" +
-        (this.sqlUsable ? '; using the sql transport' : ''),
+        (this.allowed === 'sql' ? '; using the sql transport' : ''),
     );
   }
 
-  private async run(flush: () => void): Promise<void> {
-    const { link, context } = this;
-    while (!link.closing) {
-      link.yielding = false;
-      const slot = this.checked(await this.slot.claim(() => context.fence(), this.signal));
+  private async run(requestFlush: () => void): Promise<void> {
+    const { control, context } = this;
+    while (!control.closing) {
+      control.handingOver = false;
+      const slot = this.requireNoGap(await this.slot.claim(() => context.fence(), this.signal));
       try {
-        if (!this.streamUsable || (this.sqlUsable && this.sqlWins(slot))) await this.runSql(flush);
+        if (chooseTransport(this.factsOf(slot)) === 'sql') await this.runSql(requestFlush);
         else await this.runStream();
       } catch (error) {
         if (!this.fallBack(error)) throw error;
@@ -100,32 +102,36 @@ export class Feed {
     }
   }
 
+  private factsOf({ walEnd, restart }: SlotState): TransportFacts {
+    const { allowed, control } = this;
+    const { position } = control.receiver;
+    return {
+      allowed,
+      backlogBytes: walEnd - position,
+      rereadBytes: position - restart,
+      sample: allowed === 'auto' ? control.latestSample() : undefined,
+      spareSessions: this.context.database.spareSessions(),
+    };
+  }
+
+  /** Rules out the transport that the error shows to be unusable. Returns whether the other one takes over. */
   private fallBack(error: unknown): boolean {
-    if (!this.streamUsable || !this.sqlUsable || this.link.router.inTransaction) return false;
+    if (this.allowed !== 'auto' || this.control.receiver.inTransaction) return false;
     if (error instanceof StreamRefused) {
       this.context.log.info(
         { reason: error.message },
         'Using the sql transport, as replication connections are refused',
       );
-      this.streamUsable = false;
-    } else if (codeOf(error) === '53400') {
+      this.allowed = 'sql';
+    } else if (codeOf(error) === CONFIGURATION_LIMIT_EXCEEDED) {
       this.context.log.info('Using only the stream transport, as a backlog exceeds temp_file_limit');
-      this.sqlUsable = false;
+      this.allowed = 'stream';
     }
-    return this.streamUsable !== this.sqlUsable;
+    return this.allowed !== 'auto';
   }
 
-  /** Each SQL call decodes again all that an old open transaction, or a copy, keeps the slot from releasing. */
-  private sqlWins(slot: SlotState): boolean {
-    const { position } = this.link.router;
-    if (this.link.sparse) return false;
-    const backlog = slot.flushed - position;
-    const reread = position - slot.restart;
-    return backlog >= SMALLEST_BACKLOG && reread <= 4n * backlog && this.context.database.spareSessions() > 0;
-  }
-
-  private checked(slot: SlotState): SlotState {
-    const gap = this.slot.findGap(slot, this.link.confirmed);
+  private requireNoGap(slot: SlotState): SlotState {
+    const gap = this.slot.findGap(slot, this.control.confirmed);
     if (!gap) return slot;
     throw new TidebergError('unavailable', `Changes were missed: ${gap}.`, {
       remedy: 'None is needed for mirrors, which are copied again by themselves.',
@@ -134,7 +140,7 @@ export class Feed {
 
   private async runStream(): Promise<void> {
     const { context, settings } = this;
-    const transport = new StreamTransport(this.link, {
+    const transport = new StreamTransport(this.control, {
       connection: await context.database.replicationConfig().catch((error: unknown) => {
         throw error instanceof ReplicationNotPassed ? new StreamRefused(error) : error;
       }),
@@ -150,21 +156,26 @@ export class Feed {
     await transport.run().finally(() => (this.streaming = false));
   }
 
-  private async runSql(flush: () => void): Promise<void> {
-    const { context, settings } = this;
+  private async runSql(requestFlush: () => void): Promise<void> {
+    const { context, control, settings } = this;
+    const { flushIntervalMs, batchSize } = settings;
+    const onlyForBacklog = this.allowed === 'auto';
     context.report.transport('sql');
-    if (this.streamUsable) context.log.info('Using the sql transport until the backlog is read');
-    const idlePollMs = Math.min(settings.flushIntervalMs, settings.batchSize ? 1000 : LONGEST_POLL_MS);
-    const transport = new SqlTransport(this.link, {
+    if (onlyForBacklog) context.log.info('Using the sql transport until the backlog is read');
+    const idlePollMs = Math.min(
+      flushIntervalMs,
+      batchSize ? LONGEST_POLL_WITH_BATCH_SIZE_MS : LONGEST_POLL_MS,
+    );
+    const transport = new SqlTransport(control, {
       database: context.database,
       slot: this.slot,
       publications: publicationsOf(settings),
-      // Looking again before the commit would only decode the waiting changes once more.
-      pollMs: () => (this.link.router.backlog && !settings.batchSize ? settings.flushIntervalMs : idlePollMs),
-      checkSlot: async () => this.checked(await this.slot.read()),
-      worthwhile: (slot) => !this.streamUsable || this.sqlWins(slot),
-      temporary: this.streamUsable,
-      flush,
+      // Polling again before the flush would only decode the pending changes once more.
+      pollMs: () => (control.receiver.pending && !batchSize ? flushIntervalMs : idlePollMs),
+      checkSlot: async () => this.requireNoGap(await this.slot.read()),
+      isStillChosen: (slot) => chooseTransport(this.factsOf(slot)) === 'sql',
+      onlyForBacklog,
+      requestFlush,
       log: context.log,
       signal: this.signal,
     });

@@ -2,55 +2,57 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, messageOf, TidebergError } from '../../../errors.js';
 import type { Database } from '../../../postgres/database.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
-import type { Server } from '../server.js';
+import type { SourceServer } from '../server.js';
 import { spellIdentifier } from '../table-names.js';
 
 export interface SlotState {
-  /** Why the slot can deliver nothing more. */
+  /** Why the slot can deliver nothing more, if that is so. */
   lost?: string;
+  /** Its `confirmed_flush_lsn`. */
   confirmed: Lsn;
-  /** Where decoding starts. An open transaction holds it back. */
+  /** Its `restart_lsn`, where decoding starts. An open transaction holds this back. */
   restart: Lsn;
   activePid: number | null;
-  /** How far the server's log is on disk. */
-  flushed: Lsn;
+  /** How far the server's WAL is on disk, and so can be decoded. */
+  walEnd: Lsn;
 }
 
 /**
- * Where `parkSlots` leaves a slot, given the end of the WAL: one byte short, which is inside the last record. Records
- * end on multiples of eight, so a slot that somebody has recreated or advanced to the present is never there.
+ * Where `parkSlots` leaves a slot when the last relay stops: one byte before the end of the WAL, inside the
+ * last record. Records end on multiples of eight, so a slot that somebody else has recreated or advanced to the
+ * present is never at such a position, and the next relay can tell the two apart.
  */
 export const parkingPlace = (endOfWal: Lsn): Lsn => endOfWal - 1n;
 
 export const isParked = (slot: Pick<SlotState, 'lost' | 'confirmed'>): boolean =>
   !slot.lost && slot.confirmed % 8n === 7n;
 
-const RELEASE_PATIENCE_MS = 300;
+const RELEASE_GRACE_MS = 300;
 const RELEASE_LIMIT_MS = 10_000;
 
-/** The pipeline's logical replication slot, through SQL functions alone so that any pooler will do. */
+/** The pipeline's logical replication slot. It is managed through SQL functions alone, which pass any pooler. */
 export class Slot {
   constructor(
     readonly name: string,
     private readonly database: Database,
-    private readonly server: Server,
+    private readonly server: SourceServer,
   ) {}
 
   async read(): Promise<SlotState> {
     const { rows } = await this.database.query<{
       slot: Record<string, string | null> | null;
-      flushed: string;
+      walEnd: string;
     }>(
       `SELECT (SELECT to_jsonb(s) FROM pg_replication_slots s WHERE slot_name = $1) AS slot,
-              pg_current_wal_flush_lsn()::text AS flushed`,
+              pg_current_wal_flush_lsn()::text AS "walEnd"`,
       [this.name],
     );
-    const { slot, flushed } = rows[0]!;
+    const { slot, walEnd } = rows[0]!;
     const state = {
       confirmed: parseLsn(slot?.confirmed_flush_lsn ?? '0/0'),
       restart: parseLsn(slot?.restart_lsn ?? '0/0'),
       activePid: slot?.active_pid ? Number(slot.active_pid) : null,
-      flushed: parseLsn(flushed),
+      walEnd: parseLsn(walEnd),
     };
     if (!slot) return { ...state, lost: 'the replication slot was dropped' };
     if (slot.wal_status === 'lost' || slot.invalidation_reason || !slot.confirmed_flush_lsn) {
@@ -60,8 +62,8 @@ export class Slot {
   }
 
   /**
-   * Whether a temporary copy may be read. It must leave room for another slot. And only a failover slot, which it
-   * cannot be, makes decoding wait for the standbys in `synchronized_standby_slots`.
+   * Whether a temporary copy of the slot may be read. The copy must leave room for one more slot. It also
+   * cannot be a failover slot, so reading it would not wait for the standbys in `synchronized_standby_slots`.
    */
   async mayBeCopied(): Promise<boolean> {
     const { rows } = await this.database.query<{ allowed: boolean }>(
@@ -72,14 +74,17 @@ export class Slot {
     return rows[0]!.allowed;
   }
 
-  /** Why changes after our stored position can no longer be had. Postgres would skip them in silence. */
+  /** Says why the slot no longer has all changes after the stored position. Postgres would skip them silently. */
   findGap(state: SlotState, stored: Lsn): string | undefined {
     return (
       state.lost ?? (state.confirmed > stored ? 'the replication slot was recreated or moved' : undefined)
     );
   }
 
-  /** Ends whatever still reads the slot: only the pipeline's owner may call this. */
+  /**
+   * Waits for the slot to be free, and ends any process that keeps reading it. Only the pipeline's owner may
+   * call this.
+   */
   async claim(fence: () => Promise<void>, signal: AbortSignal): Promise<SlotState> {
     const started = performance.now();
     for (;;) {
@@ -87,7 +92,7 @@ export class Slot {
       if (state.activePid === null) return state;
       const waited = performance.now() - started;
       if (waited > RELEASE_LIMIT_MS) throw this.inUse(state.activePid);
-      if (waited > RELEASE_PATIENCE_MS) {
+      if (waited > RELEASE_GRACE_MS) {
         await fence();
         await this.database
           .query('SELECT pg_terminate_backend(active_pid) FROM pg_replication_slots WHERE slot_name = $1', [

@@ -2,122 +2,137 @@ import type { Logger } from 'pino';
 import type { ChunkConsumer } from '../../../postgres/copy-out.js';
 import type { Database } from '../../../postgres/database.js';
 import { earlier, later, type Lsn } from '../lsn.js';
-import type { Slot, SlotState } from './slot.js';
-import type { Link } from './control.js';
-import { peek } from './peek.js';
+import { isSparse } from './choice.js';
+import type { TransportControl } from './control.js';
 import { PeekRows } from './peek-rows.js';
-import { planStretches, readAhead, ReadAheadFailed } from './read-ahead.js';
+import { peek } from './peek.js';
+import { planPeekRanges, readAhead, ReadAheadFailed } from './read-ahead.js';
+import type { Slot, SlotState } from './slot.js';
 
-export interface SqlOptions {
+export interface SqlTransportOptions {
   database: Database;
   slot: Slot;
   publications: string[];
-  /** How long to wait between looks at the slot. */
+  /** How long to wait between polls of the slot. */
   pollMs(): number;
   /** Reads the slot, and throws unless it can still deliver everything. */
   checkSlot(): Promise<SlotState>;
   /** Asks for what has been read to be committed and confirmed now. */
-  flush(): void;
-  /** Whether to go on after a look at the slot. */
-  worthwhile(slot: SlotState): boolean;
-  /** It runs only to read a backlog. */
-  temporary: boolean;
+  requestFlush(): void;
+  /** Whether to go on, given the slot's state, or to leave the slot to the stream. */
+  isStillChosen(slot: SlotState): boolean;
+  /** Whether it runs only to read a backlog, after which the stream takes over. */
+  onlyForBacklog: boolean;
   log: Logger;
   signal: AbortSignal;
 }
 
 const MIB = 1024n * 1024n;
-/** Each call decodes again from the slot's restart point, but keeps its whole result on the server's disk. */
+/**
+ * The most WAL that one call reads. Larger windows mean fewer calls, each of which decodes again from the
+ * slot's `restart_lsn`, but Postgres keeps a call's whole result on its disk.
+ */
 const WINDOW_BYTES = 1024n * MIB;
+/** A smaller window is not worth a second session. */
 const SMALLEST_SPLIT_WINDOW = 32n * MIB;
-/** Beyond this, something holds the slot back, as a copy does, and every call pays for it. */
-const MOST_UNCONFIRMED = 4n * WINDOW_BYTES;
-const LONGEST_REST_MS = 60_000;
-/** Or a flush interval of 0 would query an idle server without a pause. */
+/**
+ * Reading ahead ends when this much is unconfirmed. Something such as a copy is then holding the slot back, and
+ * every call has to decode all of it again.
+ */
+const MOST_UNCONFIRMED_BYTES = 4n * WINDOW_BYTES;
+const LONGEST_COOL_DOWN_MS = 60_000;
+/** Without this, a flush interval of 0 would query an idle server without a pause. */
 const SHORTEST_POLL_MS = 50;
 
-/** One pipeline of a process at a time, or several could take the last free slots together. */
+/** Only one pipeline of a process reads ahead at a time, or several could take the last free slots together. */
 const readingAhead = new WeakSet<Database>();
 
-/** Reads the slot through SQL functions: far faster for a backlog, and it needs no replication connection. */
+/** Reads the slot through SQL functions. That is far faster for a backlog, and needs no replication connection. */
 export class SqlTransport {
-  private lastLook = performance.now();
-  /** The last window gave no message. */
-  private silent = false;
+  private lastPollAt = performance.now();
+  /** Whether the last window ended before the end of the WAL without giving a message. */
+  private lastWindowWasEmpty = false;
   private readsAhead = true;
 
   constructor(
-    private readonly link: Link,
-    private readonly options: SqlOptions,
+    private readonly control: TransportControl,
+    private readonly options: SqlTransportOptions,
   ) {}
 
   async run(): Promise<void> {
-    const { link, options } = this;
-    const { router } = link;
+    const { control, options } = this;
+    const { receiver } = control;
     for (;;) {
-      // Before the look, which must see all the WAL that somebody waits for.
-      link.takeHurry();
+      // The poll that follows sees all the WAL that anybody has asked for so far, so those requests are
+      // answered.
+      control.takeHurry();
       const slot = await options.checkSlot();
-      if (!link.closing && !options.worthwhile(slot)) return;
-      if (link.confirmed > slot.confirmed) await options.slot.advance(link.confirmed, options.signal);
-      if (link.closing) return;
+      if (!control.closing && !options.isStillChosen(slot)) return;
+      if (control.confirmed > slot.confirmed) await options.slot.advance(control.confirmed, options.signal);
+      if (control.closing) return;
 
       const started = performance.now();
-      const reread = link.confirmed < router.position;
+      const reread = control.confirmed < receiver.position;
       await this.readTowards(slot);
-      if (link.closing) continue;
-      const end = router.position;
-      // These changes may have waited on the server ever since the last look.
-      if (router.backlog) router.backlog.since = Math.min(router.backlog.since, this.lastLook);
-      this.lastLook = started;
-      router.onProgress();
+      if (control.closing) continue;
+      const end = receiver.position;
+      // These changes may have been waiting on the server ever since the last poll.
+      receiver.backdatePending(this.lastPollAt);
+      this.lastPollAt = started;
 
-      const behind = end < slot.flushed || options.temporary;
-      if (behind) options.flush();
+      const behind = end < slot.walEnd || options.onlyForBacklog;
+      if (behind) options.requestFlush();
       const pollAt = started + Math.max(options.pollMs(), SHORTEST_POLL_MS);
-      // A look repeats all that is not confirmed, as while a copy holds the slot back, so spare the server.
+      // A poll decodes again all that is unconfirmed, which is much while a copy holds the slot back. To spare
+      // the server, the next poll then waits for as long as this one took.
       const now = performance.now();
-      const restedAt = reread || behind ? now + Math.min(now - started, LONGEST_REST_MS) : 0;
-      await this.waitUntil(() => (link.confirmed < end ? Math.max(pollAt, restedAt) : behind ? 0 : pollAt));
+      const cooledDownAt = reread || behind ? now + Math.min(now - started, LONGEST_COOL_DOWN_MS) : 0;
+      await this.waitUntil(() =>
+        control.confirmed < end ? Math.max(pollAt, cooledDownAt) : behind ? 0 : pollAt,
+      );
     }
   }
 
   private async waitUntil(time: () => number): Promise<void> {
-    const { link } = this;
-    while (!link.closing && (link.paused || (performance.now() < time() && !link.takeHurry()))) {
-      await link.alarm.sleep(link.paused ? 1000 : time() - performance.now());
+    const { control } = this;
+    while (!control.closing && (control.paused || (performance.now() < time() && !control.takeHurry()))) {
+      await control.alarm.sleep(control.paused ? 1000 : time() - performance.now());
     }
   }
 
-  private async readTowards({ flushed, restart }: SlotState): Promise<void> {
-    const { router } = this.link;
-    // A transaction that spans windows is decoded from its start in each, so they must not be many. The restart point
-    // trails by a window or two even without one, hence the half.
-    const halfReread = (router.position - restart) / 2n;
-    const window = this.silent ? later(WINDOW_BYTES, halfReread) : WINDOW_BYTES;
-    const end = earlier(flushed, router.position + window);
-    if (end <= router.position) return;
-    const before = router.messages;
-    const splits = end - router.position >= SMALLEST_SPLIT_WINDOW && !this.silent && !this.link.sparse;
-    if (!(splits && (await this.readAheadIfHarmless(flushed)))) await this.readAlone(end);
-    this.silent = router.messages === before && router.position < flushed;
+  private async readTowards({ walEnd, restart }: SlotState): Promise<void> {
+    const { receiver } = this.control;
+    // Empty windows may lie inside one huge transaction, which each call decodes from its start, so the windows
+    // grow. They grow by half the distance to `restart_lsn`, because that trails by a window or two in any
+    // case.
+    const halfReread = (receiver.position - restart) / 2n;
+    const window = this.lastWindowWasEmpty ? later(WINDOW_BYTES, halfReread) : WINDOW_BYTES;
+    const end = earlier(walEnd, receiver.position + window);
+    if (end <= receiver.position) return;
+    const before = receiver.messages;
+    const splits =
+      end - receiver.position >= SMALLEST_SPLIT_WINDOW &&
+      !this.lastWindowWasEmpty &&
+      !isSparse(this.control.latestSample());
+    if (!(splits && (await this.readAheadIfHarmless(walEnd)))) await this.readAlone(end);
+    this.lastWindowWasEmpty = receiver.messages === before && receiver.position < walEnd;
   }
 
   private async readAlone(end: Lsn): Promise<void> {
     const { database, slot, publications, signal } = this.options;
-    const stretch = { slot: slot.name, publications, end };
-    await database.session((client) => peek(client, stretch, this.consumer()), signal);
-    if (!this.link.closing) this.link.router.advance(end);
+    const range = { slot: slot.name, publications, end };
+    await database.session((client) => peek(client, range, this.consumer()), signal);
+    if (!this.control.closing) this.control.receiver.advance(end);
   }
 
-  /** Returns whether it has read anything. A session is left for others. */
-  private async readAheadIfHarmless(flushed: Lsn): Promise<boolean> {
+  /** Reads with two sessions if that leaves a session and a slot free for others. Returns whether it did. */
+  private async readAheadIfHarmless(walEnd: Lsn): Promise<boolean> {
     const { database, slot, log } = this.options;
     if (!this.readsAhead || readingAhead.has(database) || database.spareSessions() < 3) return false;
     readingAhead.add(database);
     try {
       if (!(await slot.mayBeCopied())) return false;
-      await this.readInStretches(flushed);
+      await this.readInRanges(walEnd);
     } catch (error) {
       if (!(error instanceof ReadAheadFailed)) throw error;
       log.info({ reason: error.message }, 'Reading the backlog without a second session');
@@ -128,40 +143,45 @@ export class SqlTransport {
     return true;
   }
 
-  private readInStretches(flushed: Lsn): Promise<void> {
-    const { link, options } = this;
+  private readInRanges(walEnd: Lsn): Promise<void> {
+    const { control, options } = this;
     const { database, slot, publications, signal } = options;
     return readAhead(
       { slot: slot.name, publications },
-      planStretches(link.router.position, flushed, WINDOW_BYTES),
+      planPeekRanges(control.receiver.position, walEnd, WINDOW_BYTES),
       {
         database,
         signal,
         consumer: () => this.consumer(),
         reached: (end) => {
-          if (link.closing) return;
-          link.router.advance(end);
-          if (end < flushed) options.flush();
+          if (control.closing) return;
+          control.receiver.advance(end);
+          if (end < walEnd) options.requestFlush();
         },
         mayReadFrom: async (start) => {
-          if (link.closing || link.sparse || start - link.confirmed > MOST_UNCONFIRMED) return false;
+          if (
+            control.closing ||
+            isSparse(control.latestSample()) ||
+            start - control.confirmed > MOST_UNCONFIRMED_BYTES
+          )
+            return false;
           const state = await options.checkSlot();
-          if (!options.worthwhile(state)) return false;
-          if (link.confirmed > state.confirmed) await slot.advance(link.confirmed, signal);
-          return !link.closing && database.spareSessions() >= 2 && slot.mayBeCopied();
+          if (!options.isStillChosen(state)) return false;
+          if (control.confirmed > state.confirmed) await slot.advance(control.confirmed, signal);
+          return !control.closing && database.spareSessions() >= 2 && slot.mayBeCopied();
         },
       },
     );
   }
 
   private consumer(): ChunkConsumer {
-    const { link } = this;
-    const { router } = link;
-    const rows = new PeekRows(router);
-    router.changeLsn = rows.lsn;
+    const { control } = this;
+    const { receiver } = control;
+    const rows = new PeekRows(receiver);
+    receiver.changeLsn = rows.lsn;
     const deliver: ChunkConsumer = (chunk) => {
-      if (link.paused) return link.alarm.sleep(1000).then(() => deliver(chunk));
-      if (!link.closing) rows.push(chunk);
+      if (control.paused) return control.alarm.sleep(1000).then(() => deliver(chunk));
+      if (!control.closing) rows.push(chunk);
     };
     return deliver;
   }

@@ -9,9 +9,10 @@ import { queryBytes } from '../../../postgres/query-bytes.js';
 import { releaseBuffer } from '../../../postgres/release-buffer.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
 import { quoteIdentifier } from '../table-names.js';
-import { type Link, passBytesUnchecked, pgoutputOptions } from './control.js';
+import type { TransportControl } from './control.js';
 import { LongFrames } from './long-frames.js';
 import { LongMessage, longestWholeMessage } from './long-message.js';
+import { passBytesUnchecked, pgoutputOptions } from './pgoutput-options.js';
 
 export interface StreamOptions {
   connection: ClientConfig;
@@ -21,7 +22,7 @@ export interface StreamOptions {
   onStart(): void;
 }
 
-/** To an ordinary session, a replication command is a syntax error, which would only baffle. */
+/** An ordinary session answers a replication command with a syntax error, which would only confuse the user. */
 export function whyNoReplication(error: unknown): string {
   return codeOf(error) === '42601'
     ? 'a pooler ignored the replication option and gave an ordinary session'
@@ -43,12 +44,12 @@ export class StreamRefused extends TidebergError {
 const LONGEST_STATUS_GAP_MS = 10_000;
 const PAUSED_STATUS_GAP_MS = 500;
 const SHORTEST_SILENCE_LIMIT_MS = 60_000;
-/** Postgres sends each message by itself. Waiting after a small read makes the next one large and cheap. */
+/** Postgres sends each message by itself. Pausing after a small read makes the next read large, and so cheaper. */
 const SMALL_READ_BYTES = 32 * 1024;
 const SMALL_READ_WAIT_MS = 2;
 const KEEPALIVE_BYTES = 23;
 
-/** Reads the slot over a replication connection until the link says to stop. */
+/** Reads the slot over a replication connection until it is told to close or to hand over. */
 export class StreamTransport {
   private readonly service: LogicalReplicationService;
   private socket: Socket | undefined;
@@ -58,11 +59,11 @@ export class StreamTransport {
   private replyWanted = false;
   private heardAt = performance.now();
   private gathering = false;
-  /** Of the message at hand, as text, because only a changelog pays for reading it. */
+  /** The LSN of the current message. It stays text, so that only the tables that store it pay for parsing it. */
   private messageLsn = '0/0';
 
   constructor(
-    private readonly link: Link,
+    private readonly control: TransportControl,
     private readonly options: StreamOptions,
   ) {
     // The library's own acknowledgements would confirm rows on receipt.
@@ -72,8 +73,9 @@ export class StreamTransport {
   }
 
   async run(): Promise<void> {
-    const { link, service } = this;
-    // Stopped at once, the library would leave its new connection open, with nobody to hear of its errors.
+    const { control, service } = this;
+    // If the library were stopped right after it started, it would leave its new connection open, with no
+    // listener for its errors.
     if (!this.delivering()) return;
     this.subscribe();
     try {
@@ -84,32 +86,32 @@ export class StreamTransport {
       this.socket?.resume();
       await Promise.race([service.stop(), sleep(1000, undefined, { ref: false })]);
       this.socket?.destroy();
-      link.router.changeLsn = () => 0n;
+      control.receiver.changeLsn = () => 0n;
     }
   }
 
   private subscribe(): void {
-    const { link, service } = this;
-    link.router.changeLsn = () => parseLsn(this.messageLsn);
+    const { control, service } = this;
+    control.receiver.changeLsn = () => parseLsn(this.messageLsn);
     service.on('start', () => {
       this.started = true;
       this.options.onStart();
-      link.alarm.ring();
+      control.alarm.ring();
     });
     service.on('error', (error: unknown) => this.fail(error));
     service.on('data', (lsn: string, message: Buffer) => {
       if (!this.delivering()) return;
       this.messageLsn = lsn;
       try {
-        link.router.message(message, 0, message.length);
+        control.receiver.message(message, 0, message.length);
       } catch (error) {
         this.fail(error);
       }
     });
     service.on('heartbeat', (lsn: string, _time: number, replyWanted: boolean) => {
-      if (this.delivering()) link.router.advance(parseLsn(lsn));
+      if (this.delivering()) control.receiver.advance(parseLsn(lsn));
       this.replyWanted ||= replyWanted;
-      if (replyWanted || this.ended) link.alarm.ring();
+      if (replyWanted || this.ended) control.alarm.ring();
     });
 
     const plugin = {
@@ -118,7 +120,7 @@ export class StreamTransport {
       parse: (message: Buffer) => message,
       start: (client: Client, slot: string, from: string) => this.start(client, slot, from),
     };
-    service.subscribe(plugin, this.options.slot, formatLsn(link.router.position)).then(
+    service.subscribe(plugin, this.options.slot, formatLsn(control.receiver.position)).then(
       () => this.fail(new Error('Connection terminated')),
       (error: unknown) => this.fail(error),
     );
@@ -147,15 +149,16 @@ export class StreamTransport {
 
   /** Reads the socket in the driver's place, and passes on to it all but the long messages. */
   private interpose(socket: Socket): void {
-    const { router } = this.link;
+    const { receiver } = this.control;
     const [parser] = socket.listeners('data') as [(bytes: Buffer) => void];
-    const frames = new LongFrames(longestWholeMessage(router), parser, (length, lsn) => {
+    const frames = new LongFrames(longestWholeMessage(receiver), parser, (length, lsn) => {
       this.messageLsn = formatLsn(lsn);
-      // Once delivery has ended, the router may lack the messages before this one, or be another transport's.
+      // Once delivery has ended, the receiver may have missed earlier messages, or be in use by the other
+      // transport.
       return new LongMessage(length, {
-        maxRowBytes: router.maxRowBytes,
-        excludedColumns: (oid) => (this.delivering() ? router.excludedColumns(oid) : undefined),
-        message: (...parts) => void (this.delivering() && router.message(...parts)),
+        maxRowBytes: receiver.maxRowBytes,
+        excludedColumns: (oid) => (this.delivering() ? receiver.excludedColumns(oid) : undefined),
+        message: (...parts) => void (this.delivering() && receiver.message(...parts)),
       });
     });
     const onData = (chunk: Buffer) => {
@@ -171,12 +174,12 @@ export class StreamTransport {
   }
 
   private delivering(): boolean {
-    const { link } = this;
-    if (!this.ended && link.yielding && !link.router.inTransaction) {
+    const { control } = this;
+    if (!this.ended && control.handingOver && !control.receiver.inTransaction) {
       this.ended = true;
-      link.alarm.ring();
+      control.alarm.ring();
     }
-    return !this.ended && !link.closing && !this.failure;
+    return !this.ended && !control.closing && !this.failure;
   }
 
   private afterRead(bytes: number): void {
@@ -191,33 +194,37 @@ export class StreamTransport {
   }
 
   private throttle(): void {
-    if (!this.ended && this.started && (this.gathering || this.link.paused)) this.socket?.pause();
+    if (!this.ended && this.started && (this.gathering || this.control.paused)) this.socket?.pause();
     else this.socket?.resume();
   }
 
-  /** Status messages go out on this loop's own clock, however long a commit takes. */
+  /**
+   * Sends status messages from a loop of its own, so that a slow commit to the lake cannot make the server time
+   * out.
+   */
   private async keepAlive(): Promise<void> {
-    const { link, options } = this;
+    const { control, options } = this;
     const usualGap = Math.min(LONGEST_STATUS_GAP_MS, options.senderTimeoutMs / 3 || Infinity);
     const silenceLimit = Math.max(SHORTEST_SILENCE_LIMIT_MS, 2 * options.senderTimeoutMs);
     let sent: { position: Lsn; at: number } | undefined;
     while (this.delivering()) {
       this.throttle();
       const now = performance.now();
-      if (link.paused) this.heardAt = now;
+      if (control.paused) this.heardAt = now;
       if (now - this.heardAt > silenceLimit)
         this.fail(new Error('Connection terminated: the stream went silent'));
-      // While paused we cannot hear the server ask, and its timeout may have been lowered since we read it.
-      const gap = link.paused ? Math.min(PAUSED_STATUS_GAP_MS, usualGap) : usualGap;
+      // While paused we do not hear the server's requests for a reply, and its timeout may have been lowered
+      // since we read it, so status messages go out more often.
+      const gap = control.paused ? Math.min(PAUSED_STATUS_GAP_MS, usualGap) : usualGap;
       if (this.started) {
-        const ping = link.takeHurry() || !sent || now - sent.at >= gap;
-        if (ping || this.replyWanted || sent?.position !== link.confirmed) {
+        const ping = control.takeHurry() || !sent || now - sent.at >= gap;
+        if (ping || this.replyWanted || sent?.position !== control.confirmed) {
           this.replyWanted = false;
-          sent = { position: link.confirmed, at: now };
-          await this.sendStatus(ping && !link.paused);
+          sent = { position: control.confirmed, at: now };
+          await this.sendStatus(ping && !control.paused);
         }
       }
-      await link.alarm.sleep(sent ? Math.max(1, sent.at + gap - now) : gap);
+      await control.alarm.sleep(sent ? Math.max(1, sent.at + gap - now) : gap);
     }
     if (this.failure) throw this.failure.error;
   }
@@ -226,24 +233,25 @@ export class StreamTransport {
   private async confirmLast(): Promise<void> {
     this.ended = true;
     this.throttle();
-    this.link.alarm.reset();
+    this.control.alarm.reset();
     await this.sendStatus(true);
-    await this.link.alarm.sleep(500);
+    await this.control.alarm.sleep(500);
   }
 
   private async sendStatus(askForReply: boolean): Promise<void> {
     // The library adds one to the position that it is given.
-    await this.service.acknowledge(formatLsn(this.link.confirmed - 1n), askForReply);
+    await this.service.acknowledge(formatLsn(this.control.confirmed - 1n), askForReply);
   }
 
   private fail(error: unknown): void {
     this.failure ??= { error: this.explain(error) };
-    this.link.alarm.ring();
+    this.control.alarm.ring();
   }
 
   private explain(error: unknown): unknown {
     if (this.started) return explainPostgresError(error);
-    // A password in mid-rotation says nothing about replication, so it is no reason to give up the stream.
+    // A password that is being rotated says nothing about replication, so it is no reason to give up the
+    // stream.
     if (isWrongPassword(error) || hasKind(error, 'denied')) {
       const { host, port } = this.options.connection;
       return explainConnectError(error, `${host}:${port}`);
