@@ -14,6 +14,14 @@ const IO = {
   message: 'format/ does no I/O.',
 };
 
+/** The WAL source's folders, in the order that data flows. Each imports only from those before it. */
+const WAL_FOLDERS = ['transport', 'decode', 'schema', 'copy', 'tables'];
+const WAL_LOOP = ['source', 'pipeline-loop', 'flush', 'flush-schedule', 'poll-schedule', 'inspect'];
+const laterInWal = (index) => ({
+  regex: `^\\.\\./(${[...WAL_FOLDERS.slice(index + 1), ...WAL_LOOP].join('|')})(/|\\.js$)`,
+  message: `Imports follow the order ${WAL_FOLDERS.join(', ')}, with the pipeline's loop on top.`,
+});
+
 /** Forbids imports, the lazy ones too. A later layer replaces an earlier one for the files it names. */
 function layer(files, ...patterns) {
   const lazy = patterns.map(({ regex, message }) => ({
@@ -62,6 +70,9 @@ export default defineConfig(
   { ...layer(['src/**'], SINKS, CLI), ignores: ['src/cli/**', 'src/index.ts'] },
   layer(['src/index.ts'], SINKS),
   layer(['src/sources/**'], SINKS, CLI, RELAY),
+  ...WAL_FOLDERS.map((folder, index) =>
+    layer([`src/sources/wal/${folder}/**`], SINKS, CLI, RELAY, laterInWal(index)),
+  ),
   layer(['sinks/**'], CLI, RELAY, SOURCES),
   layer(['sinks/iceberg/{read,maintain}/**'], CLI, RELAY, SOURCES, WRITE),
   layer(
