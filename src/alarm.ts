@@ -18,7 +18,7 @@ export class Alarm {
   }
 }
 
-/** Stops waiting after so long; the work itself goes on. */
+/** Returns whether the work settled within the time. The work itself goes on either way. */
 export function settlesWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
   return new Promise((resolve) => {
     const timer = setTimeout(resolve, ms, false);

@@ -59,7 +59,7 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined;
 }
 
-/** A setting that does not fit one table must not stop the pipeline's other tables. */
+/** Turns a `config` error into a `table` error, so that a setting which is wrong for one table stops no other. */
 export function asTableFault<T>(work: () => T): T {
   try {
     return work();

@@ -1,4 +1,7 @@
-/** Maps a few items at a time. A failure starts no more, and is thrown only once those under way have ended. */
+/**
+ * Maps up to `width` items at a time. After a failure no more are started, and the failure is thrown once those
+ * under way have ended.
+ */
 export async function inParallel<Item, Result>(
   items: Item[],
   width: number,

@@ -6,7 +6,7 @@ export class RecentlyUsed<T extends { byteLength: number }> {
 
   constructor(private readonly mostBytes: number) {}
 
-  /** A key always stands for the same type of value. */
+  /** Returns the cached value, or loads it. Callers must always use a key for the same type of value. */
   async obtain<Value extends T>(key: string, load: () => Promise<Value>): Promise<Value> {
     const value = (this.entries.get(key) as Value | undefined) ?? (await load());
     this.set(key, value);

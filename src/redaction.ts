@@ -1,10 +1,13 @@
-/** By every spelling of a secret, what is shown instead. */
+/** Maps every spelling of a secret to what is shown in its place. */
 const replacements = new Map<string, string>();
 
 const MOST_REMEMBERED = 4000;
 const HIDDEN = '[redacted]';
 
-/** Hiding `postgres`, `rest` or `1000` wherever they occur would garble every message, and give them away. */
+/**
+ * Secrets like these are not hidden. Hiding `postgres` or `1000` wherever it occurs would garble every message,
+ * and the gaps would give the secret away.
+ */
 const ORDINARY_TEXT = /^(.{0,3}|[a-z]{1,8}|\d{1,7})$/s;
 
 const URL_PASSWORD = /(\b[a-z][a-z0-9+.-]{0,20}:\/\/[^\s:/@"]*:)[^\s/"]+@/gi;

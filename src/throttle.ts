@@ -5,13 +5,13 @@ import { hasKind, type TidebergError } from './errors.js';
 const THROTTLING = /Throttl|TooManyRequests|(Request|Rate)LimitExceeded|SlowDown|ServerBusy/i;
 
 const GAP_BACKOFF = { firstMs: 20, longestMs: 1000 };
-/** What is left of the gap after each request that gets through. */
+/** The gap is multiplied by this after each request that gets through. */
 const RECOVERY = 0.9;
 const LONGEST_RETRY_AFTER_MS = 300_000;
-/** A bare 503 is also what a proxy says of a service that is down, and that should show soon. */
+/** A proxy also answers with a bare 503 when the service is down, and an outage should be reported soon. */
 const UNEXPLAINED_PATIENCE_MS = 10_000;
-/** A request that is refused while others get through gives up after this many times its patience. */
-const SINGLED_OUT = 10;
+/** A request that keeps being refused while others get through waits this many times longer before it gives up. */
+const PATIENCE_FACTOR_WHILE_OTHERS_PASS = 10;
 
 export interface ThrottlingReply {
   /** The `Retry-After` header. */
@@ -78,7 +78,7 @@ export class Throttle {
         return result;
       } catch (error) {
         if (!(error instanceof Throttled)) {
-          // "No such table" and its likes are answers too.
+          // An error such as "no such table" still shows that the service accepted the request.
           if (!hasKind(error, 'unavailable', 'unknown-outcome')) this.speedUp();
           throw error;
         }
@@ -87,7 +87,8 @@ export class Throttle {
         const limitMs = Math.min(patienceMs, error.reply.isUnexplained ? UNEXPLAINED_PATIENCE_MS : Infinity);
         firstRefusedAt ??= now;
         const admitsNothing = now - Math.max(firstRefusedAt, this.admittedAt) > limitMs;
-        if (admitsNothing || now - firstRefusedAt > SINGLED_OUT * limitMs) throw error.failure;
+        if (admitsNothing || now - firstRefusedAt > PATIENCE_FACTOR_WHILE_OTHERS_PASS * limitMs)
+          throw error.failure;
       }
     }
   }
@@ -107,7 +108,10 @@ export class Throttle {
     this.nextAt = Math.max(this.nextAt, now + Math.max(this.gapMs, retryAfterMs(retryAfter)));
   }
 
-  /** A signal that aborts ends the wait. The request then fails by that signal, in its caller's own words. */
+  /**
+   * Waits for this request's turn. An abort only ends the wait, so that the request itself fails with its own
+   * error.
+   */
   private turn(signal: AbortSignal | undefined): Promise<void> {
     return new Promise((resolve) => {
       if (signal?.aborted) return resolve();

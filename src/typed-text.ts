@@ -15,6 +15,7 @@ export async function readTypedValue(path: string): Promise<string> {
   return value;
 }
 
+/** Removes a leading byte order mark and trailing line ends. */
 export function withoutFraming(text: string): string {
   return text.replace(/^\uFEFF/, '').replace(/[\r\n]+$/, '');
 }

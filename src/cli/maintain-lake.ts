@@ -9,7 +9,7 @@ import type { PipelineRow } from '../control/pipeline.js';
 import { messageOf, TidebergError } from '../errors.js';
 import { addressIdOf } from '../postgres/address.js';
 import { redact } from '../redaction.js';
-import type { Remembered } from '../sources/lineage/judge.js';
+import type { RememberedOrigin } from '../sources/lineage/judge.js';
 import { Lineage } from '../sources/lineage/lineage.js';
 import { isNamed, subjectsOf } from '../verify/subject.js';
 import type { MaintainFlags } from './maintain.js';
@@ -82,7 +82,7 @@ function failure(error: unknown, { signal }: Workspace): Failure {
 async function feedsLake({ name }: PipelineRow, { database }: Workspace): Promise<boolean> {
   const offset = await loadOffset(database, name);
   const context = { pipeline: name, database, addressId: addressIdOf(await database.address()) };
-  const origin = (offset?.state as { origin?: Remembered } | null | undefined)?.origin;
+  const origin = (offset?.state as { origin?: RememberedOrigin } | null | undefined)?.origin;
   await Lineage.establish(context, origin, { mayTakeOver: false });
   return offset !== undefined && offset.position !== START_POSITION;
 }

@@ -23,10 +23,10 @@ export function registerUninstall(program: Command): void {
 
 async function run(options: UninstallOptions): Promise<void> {
   const { withWorkspace } = await import('./workspace.js');
-  const { requireRemovable, surveyInstallation, uninstall } = await import('../control/uninstall.js');
+  const { requireRemovable, readInstallation, uninstall } = await import('../control/uninstall.js');
   await withWorkspace(options, async ({ database }) => {
     const json = options.output === 'json';
-    const found = await surveyInstallation(database);
+    const found = await readInstallation(database);
     const steps = describe(found, options);
     const plan =
       steps.length > 0 ? ['Uninstalling will:', ...steps] : ['Tideberg is not installed in this database.'];

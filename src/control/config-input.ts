@@ -39,7 +39,7 @@ export function tidyConfig(value: unknown, schema: JsonSchema, path: string[] = 
   return takesAnyText && !form(typeof value) && !form('integer') ? String(value) : value;
 }
 
-/** No message quotes a value, which may be a secret. */
+/** Its error messages never quote a value, because that may be a secret. */
 export function parseConfig<T>(schema: z.ZodType<T>, value: unknown): T {
   const result = schema.safeParse(value);
   if (result.success) return result.data;

@@ -1,7 +1,7 @@
 import { TidebergError } from '../errors.js';
 
-// `tide.check_limits` refuses the same when a pipeline is saved. The relay does not call it, because `doctor`,
-// `query` and `verify` also work on a schema that has not been upgraded yet.
+// `tide.check_limits` enforces the same limits when a pipeline is saved. They are repeated here because
+// `doctor`, `query` and `verify` also work on a schema that is too old to have that function.
 
 const MOST_BYTES = 1024 * 1024;
 const MOST_LEVELS = 16;
@@ -12,8 +12,9 @@ const TOO_LARGE = 'config is larger than 1 MiB';
 const TOO_DEEP = `config is nested more than ${MOST_LEVELS} levels deep`;
 
 /**
- * SQL for the limit that the row `c` of `tide.relay_outbox_config` is past, or NULL. It is measured in Postgres, so
- * that such a row never reaches the relay's memory. Each check makes the next one cheap and safe.
+ * SQL that names the limit which the row `c` of `tide.relay_outbox_config` exceeds, or gives NULL. It is
+ * measured in Postgres, so that such a row never reaches the relay's memory. The order matters: each check
+ * makes the next one cheap and safe.
  */
 export const EXCESS_SQL = `CASE
   WHEN pg_column_size(c.tables) > ${2 * MOST_BYTES} THEN 'list of tables is larger than 1 MiB'
@@ -36,7 +37,7 @@ export function pastLimit(excess: string): TidebergError {
   });
 }
 
-/** For a config that did not come from Postgres. It must precede any code that recurses into the config. */
+/** Checks a config that did not come from Postgres. It must run before any code that recurses into the config. */
 export function requireWithinLimits(config: unknown): void {
   let values = [config];
   for (let level = 0; values.length > 0; level++) {

@@ -5,7 +5,7 @@ import { tableSettingsSchema } from '../batch/table-settings.js';
 import { TidebergError } from '../errors.js';
 import { inputSchemaOf, parseConfig, tidyConfig } from './config-input.js';
 
-/** Timers cannot wait longer. */
+/** Node's timers cannot wait longer than this. */
 const LONGEST_INTERVAL_MS = 2 ** 31 - 1;
 
 const tablePipelineKeys = {

@@ -12,9 +12,9 @@ export interface Moment {
   snapshot: string;
 }
 
-/** The insert position also covers commits that did not wait for their WAL to be written. */
+/** It uses the WAL's insert position, which also covers asynchronous commits that are not on disk yet. */
 export async function presentMoment(database: Queryable, givenLsn?: string): Promise<Moment> {
-  // Only outboxes run on a server that does not tell its position.
+  // A server that refuses to tell its position can run only outboxes, which need no LSN.
   const lsn =
     givenLsn ?? (await valueIfAllowed(database, 'SELECT pg_current_wal_insert_lsn()::text AS value'));
   const { rows } = await database.query<Moment>(

@@ -12,7 +12,7 @@ interface Instance {
 }
 
 /** Who runs what, at one moment. */
-export interface Survey {
+export interface Ownership {
   ownPid: number;
   instances: Instance[];
   /** The backend that holds each pipeline's lock, if any does. */
@@ -21,8 +21,8 @@ export interface Survey {
   tombstones: string[];
 }
 
-export async function survey(database: Queryable): Promise<Survey> {
-  const { rows } = await database.query<Omit<Survey, 'holders'> & { holders: [string, number][] }>(
+export async function readOwnership(database: Queryable): Promise<Ownership> {
+  const { rows } = await database.query<Omit<Ownership, 'holders'> & { holders: [string, number][] }>(
     `WITH held AS MATERIALIZED (
        SELECT (classid::bigint << 32) | objid::bigint AS key, pid FROM pg_locks
        WHERE locktype = 'advisory' AND objsubid = 1 AND granted
@@ -42,7 +42,7 @@ export async function survey(database: Queryable): Promise<Survey> {
   return { ...rows[0]!, holders: new Map(rows[0]!.holders) };
 }
 
-/** One statement for the relay and all its pipelines. It skips locked rows, so that it never waits. */
+/** Renews the relay's row and all its leases in one statement. It skips locked rows, so that it never waits. */
 export async function heartbeat(
   database: Queryable,
   self: Claimant & { capacity: number; sessionPids: number[] },
@@ -70,8 +70,10 @@ export async function heartbeat(
 }
 
 /**
- * Ends the sessions of a relay that has fallen silent: its locks, its open transactions and its walsenders go with
- * them. Its id is in their name unless the user chose one; a pid alone might have been reused. Returns how many.
+ * Ends the sessions of a relay that has fallen silent, and with them its locks, open transactions and
+ * walsenders. Returns how many it ended. Sessions are found by the relay's id in their application name. If the
+ * user chose another name, they are found by pid, name and start time together, since a pid may have been
+ * reused.
  */
 export async function evict(database: Queryable, id: string): Promise<number> {
   const { rowCount } = await database.query(

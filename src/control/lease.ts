@@ -75,7 +75,8 @@ export function notOwner(pipeline: string): TidebergError {
 
 async function raiseEpoch(transaction: Queryable, claimant: Claimant, name: string, id: string) {
   await transaction.query(GIVE_WAY);
-  // Only this kind of lock waits for the last owner's fenced transactions.
+  // Only FOR UPDATE conflicts with the FOR KEY SHARE of `fence`, and so waits for the last owner's
+  // transactions.
   await transaction.query('SELECT FROM tide.relay_leases WHERE pipeline = $1 FOR UPDATE', [name]);
   const { rows } = await transaction.query<{ epoch: string }>(
     `WITH lease AS (

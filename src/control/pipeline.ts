@@ -25,7 +25,7 @@ export interface PipelineRow {
   slot: string;
   publication: string;
   resyncs: ResyncRequest[];
-  /** The limit that the row is past. Its config and tables are then left in Postgres. */
+  /** The size limit that the row exceeds, if any. Its config and tables are then not loaded. */
   excess?: string | null;
 }
 
@@ -74,7 +74,8 @@ export async function resolveConfig(
 }
 
 export async function resolvePipeline(row: PipelineRow, environment: ConfigEnvironment): Promise<Pipeline> {
-  // A proposal of `doctor` takes the place of a saved row, and brings a config of its own.
+  // `doctor` may put a proposed config in place of the saved one, and then the saved one's size does not
+  // matter.
   if (row.excess && row.config === null) throw pastLimit(row.excess);
   const config = await resolveConfig(row.config, row.outbox === null ? 'table' : 'outbox', environment);
   return {

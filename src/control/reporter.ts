@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { hasKind, messageOf, TidebergError } from '../errors.js';
 import type { Reporter, TableStatus } from '../sources/source.js';
-import type { PipelineStatus, StatusUpdate, TableChange } from './status-rows.js';
+import type { PipelineStatus, StatusUpdate, TableStatusUpdate } from './status-rows.js';
 
 const SOONEST_MS = 20;
 const INTERVAL_MS = 500;
@@ -18,7 +18,7 @@ export class StatusReporter implements Reporter {
   private readonly pipeline: PipelineStatus = { state: 'starting' };
   private readonly tables = new Map<string, TableStatus>();
   private unreported = new Set<string>();
-  private changes = new Map<string, TableChange>();
+  private changes = new Map<string, TableStatusUpdate>();
   private knowsAllTables = false;
   private dirty = false;
   private closed = false;
@@ -48,7 +48,7 @@ export class StatusReporter implements Reporter {
       );
   }
 
-  /** The source starts afresh, and tables that it does not mention again are no longer its own. */
+  /** Called when the source starts afresh. Tables that it has not reported again by `healthy` are removed. */
   begin(): void {
     this.unreported = new Set(this.tables.keys());
   }
@@ -104,10 +104,10 @@ export class StatusReporter implements Reporter {
     this.changed((observer) => observer.released?.());
     this.closed = true;
     clearTimeout(this.timer);
-    if (save) await this.flush();
+    if (save) await this.writeChanges();
   }
 
-  private changeOf(id: string): TableChange {
+  private changeOf(id: string): TableStatusUpdate {
     const status = this.tables.get(id) ?? { state: 'streaming' };
     const change = this.changes.get(id) ?? { status, rows: 0, bytes: 0, rescuedValues: 0 };
     this.tables.set(id, status);
@@ -115,7 +115,7 @@ export class StatusReporter implements Reporter {
     return change;
   }
 
-  private add(id: string, delivered: Omit<TableChange, 'status'>): void {
+  private add(id: string, delivered: Omit<TableStatusUpdate, 'status'>): void {
     const change = this.changeOf(id);
     change.rows += delivered.rows;
     change.bytes += delivered.bytes;
@@ -128,10 +128,10 @@ export class StatusReporter implements Reporter {
     if (tell) this.observers.forEach(tell);
     this.dirty = true;
     const wait = Math.max(SOONEST_MS, this.lastWrite + INTERVAL_MS - performance.now());
-    this.timer ??= setTimeout(() => void this.flush(), wait);
+    this.timer ??= setTimeout(() => void this.writeChanges(), wait);
   }
 
-  private flush(): Promise<void> {
+  private writeChanges(): Promise<void> {
     return (this.writing = this.writing.then(async () => {
       this.timer = undefined;
       if (!this.dirty) return;

@@ -3,7 +3,7 @@ import type { ResyncRequest, ResyncRequests } from '../sources/source.js';
 import type { Lease } from './lease.js';
 
 export class Resyncs implements ResyncRequests {
-  /** A reload that began before a request was completed still brings it. */
+  /** Completed requests are remembered, because a read of the configs that began earlier may still list them. */
   private readonly completed = new Set<string>();
 
   constructor(

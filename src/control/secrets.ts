@@ -19,7 +19,7 @@ export interface HostLimits {
   allowDir?: string[];
 }
 
-/** The relay's own way into Postgres, which no config may name whatever the limits. */
+/** The relay's own credentials for Postgres, which no config may refer to, whatever the limits allow. */
 export interface OwnCredentials {
   address: Address;
   urlFile?: string;
@@ -130,7 +130,7 @@ async function isWithin(path: string, folders: string[]): Promise<boolean> {
   return roots.some((root) => relative(root, real).split(sep)[0] !== '..');
 }
 
-/** As far as the path exists. */
+/** Resolves symbolic links in as much of the path as exists. */
 function followLinks(path: string): Promise<string> {
   return realpath(path).catch(async () => join(await followLinks(dirname(path)), basename(path)));
 }

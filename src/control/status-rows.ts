@@ -15,7 +15,7 @@ export interface PipelineStatus {
 }
 
 /** A table's status, and what has been delivered since it was last written. */
-export interface TableChange {
+export interface TableStatusUpdate {
   status: TableStatus;
   rows: number;
   bytes: number;
@@ -25,7 +25,7 @@ export interface TableChange {
 
 export interface StatusUpdate {
   pipeline: PipelineStatus;
-  tables: Map<string, TableChange>;
+  tables: Map<string, TableStatusUpdate>;
   /** If given, the rows of all other tables are removed. */
   keepOnly?: string[];
 }
@@ -86,7 +86,10 @@ export function writeStatus(database: Database, lease: Lease, update: StatusUpda
   });
 }
 
-/** Messages may quote what a server answered, which can be long or hold what Postgres's text cannot. */
+/**
+ * Makes a text safe to store. A message may quote a server's answer, which can be long, hold a secret, or have
+ * characters that Postgres refuses.
+ */
 function shown(text: string | undefined): string | undefined {
   if (!text) return text;
   const short = Buffer.from(redact(text).slice(0, 4000)).toString();

@@ -17,12 +17,12 @@ export interface Installation {
 
 export interface CatalogFate {
   dropCatalog?: boolean;
-  /** A schema. */
+  /** The schema to which the built-in catalog's tables are moved. */
   moveCatalogTo?: string;
 }
 
 /** Slots and publications are found by name, so that those of a schema that was dropped by hand go too. */
-export async function surveyInstallation(database: Queryable): Promise<Installation> {
+export async function readInstallation(database: Queryable): Promise<Installation> {
   const schema = (await installedVersion(database)) > 0;
   const { rows } = await database.query<Pick<Installation, 'slots' | 'publications'>>(
     `SELECT ARRAY(SELECT slot_name::text FROM pg_replication_slots
@@ -93,7 +93,7 @@ export async function uninstall(database: Database, fate: CatalogFate): Promise<
     // Another engine may have added a table while the user was reading.
     if ((await installedVersion(transaction)) > 0)
       await transaction.query('LOCK tide.iceberg_tables IN SHARE MODE');
-    const found = await surveyInstallation(transaction);
+    const found = await readInstallation(transaction);
     await requireRemovable(transaction, found, fate);
     for (const name of found.publications)
       await transaction.query(`DROP PUBLICATION ${escapeIdentifier(name)}`);
@@ -101,7 +101,7 @@ export async function uninstall(database: Database, fate: CatalogFate): Promise<
       if (fate.moveCatalogTo) await moveCatalog(transaction, escapeIdentifier(fate.moveCatalogTo));
       await transaction.query('DROP SCHEMA tide CASCADE');
     }
-    // Last, because a rollback does not bring a slot back.
+    // The slots go last, because a rollback does not bring a slot back.
     await transaction.query('SELECT pg_drop_replication_slot(name) FROM unnest($1::name[]) name', [
       found.slots,
     ]);

@@ -1,14 +1,14 @@
 import { TidebergError } from '../errors.js';
 
-export interface Address {
+export interface ListenAddress {
   host: string;
   port: number;
 }
 
-export const DEFAULT_ADDRESS: Address = { host: '127.0.0.1', port: 9090 };
+export const DEFAULT_ADDRESS: ListenAddress = { host: '127.0.0.1', port: 9090 };
 
 /** Takes `host:port`, `[::1]:port`, `port` or `:port`. Only a host that is spelled out opens more than loopback. */
-export function parseAddress(text: string): Address {
+export function parseAddress(text: string): ListenAddress {
   const match = /^(?:http:\/\/)?(?:(?:\[([^\]]+)\]|([^\s:/[\]]*)):)?(\d{1,5})\/?$/.exec(text.trim());
   if (!match || Number(match[3]) > 65_535) {
     throw new TidebergError('config', `--metrics-addr ${JSON.stringify(text)} is not an address`, {

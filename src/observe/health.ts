@@ -16,13 +16,13 @@ export function healthOfPipeline(pipeline: PipelineReport): Health {
   return pipeline.state === 'starting' || tables.includes('busy') ? 'busy' : 'good';
 }
 
-/** "running" alone would hide that some of its tables are not. */
+/** The pipeline's state for people to read. "running" alone would hide that some of its tables have stopped. */
 export function stateOf({ state, tables }: PipelineReport): string {
   const failing = tables.filter((table) => table.state === 'error').length;
   return state === 'running' && failing > 0 ? `running without ${failing} of ${tables.length} tables` : state;
 }
 
-/** The view repeats a table's error as the pipeline's, but here it is shown with its table. */
+/** The pipeline's error, unless the view only repeats a table's error there, which is shown with that table. */
 export function ownErrorOf({ last_error: error, tables }: PipelineReport): string | null {
   const ofTable = tables.some(
     ({ state, message }) => state === 'error' && message && error?.endsWith(message),

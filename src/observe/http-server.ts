@@ -4,7 +4,7 @@ import type { AddressInfo } from 'node:net';
 import type { Logger } from 'pino';
 import { codeOf, messageOf, TidebergError } from '../errors.js';
 import type { Queryable } from '../postgres/database.js';
-import { type Address, DEFAULT_ADDRESS, parseAddress } from './address.js';
+import { type ListenAddress, DEFAULT_ADDRESS, parseAddress } from './address.js';
 import type { Metrics } from './metrics.js';
 import { PAGE_POLICY, renderPage } from './page/page.js';
 import { StatusMonitor } from './status-monitor.js';
@@ -24,7 +24,7 @@ interface HttpServer {
   close(): Promise<void>;
 }
 
-interface Reply {
+interface StatusReply {
   status?: number;
   type?: string;
   body: string;
@@ -40,7 +40,7 @@ export async function startHttpServer(options: HttpServerOptions): Promise<HttpS
   server.on('error', (error) => log.warn({ error }, 'The status server failed to accept a connection'));
   server.on('request', (request, response) => {
     void answer(request, options, monitor)
-      .catch((error: unknown): Reply => {
+      .catch((error: unknown): StatusReply => {
         log.warn({ error }, 'The status server failed to answer');
         return { status: 500, body: 'See the log\n' };
       })
@@ -69,12 +69,13 @@ export async function startHttpServer(options: HttpServerOptions): Promise<HttpS
   };
 }
 
-async function listen(server: Server, given: Address | undefined, log: Logger): Promise<void> {
+async function listen(server: Server, given: ListenAddress | undefined, log: Logger): Promise<void> {
   const { host, port } = given ?? DEFAULT_ADDRESS;
   try {
     await once(server.listen(port, host), 'listening');
   } catch (cause) {
-    // A second relay on one machine should simply run. A chosen address, though, is one that something probes.
+    // If the default port is taken, as by a second relay, any other will do. An address that the user chose is
+    // probably being probed, so failing to get it is an error.
     if (given || codeOf(cause) !== 'EADDRINUSE') {
       throw new TidebergError(
         'config',
@@ -97,7 +98,7 @@ async function answer(
   request: IncomingMessage,
   { metrics, notReady }: HttpServerOptions,
   monitor: StatusMonitor,
-): Promise<Reply> {
+): Promise<StatusReply> {
   if (request.method !== 'GET' && request.method !== 'HEAD') return { status: 405, body: 'Read-only\n' };
   switch (request.url?.split('?')[0]) {
     case '/livez':

@@ -89,7 +89,7 @@ export class Metrics {
     };
   }
 
-  /** Without a status its gauges are left out, since a stale lag would pass for a healthy one. */
+  /** If the status cannot be read, its gauges are left out, because a stale lag would look like a healthy one. */
   render(pipelines: PipelineReport[] | undefined): Promise<string> {
     this.postgresUp.set(Number(pipelines !== undefined));
     const reports = pipelines ?? [];

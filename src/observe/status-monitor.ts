@@ -9,7 +9,7 @@ const PATIENCE_MS = 3000;
 const SAMPLE_EVERY_MS = 10_000;
 const HISTORY_MS = 15 * 60_000;
 
-export interface Sample {
+export interface StatusSample {
   /** Milliseconds since 1970. */
   at: number;
   lagSeconds: number | null;
@@ -22,7 +22,7 @@ export type StatusReading =
 
 /** Reads the status at most once a second however many ask, and remembers its recent past for the charts. */
 export class StatusMonitor {
-  private samples = new Map<string, Sample[]>();
+  private samples = new Map<string, StatusSample[]>();
   private reading: Promise<StatusReading> | undefined;
   private staleAt = 0;
   private readonly timer = setInterval(() => void this.read(), SAMPLE_EVERY_MS).unref();
@@ -39,7 +39,7 @@ export class StatusMonitor {
     return Promise.race([this.reading, late]);
   }
 
-  history(pipeline: string): Sample[] {
+  history(pipeline: string): StatusSample[] {
     return this.samples.get(pipeline) ?? [];
   }
 

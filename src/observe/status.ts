@@ -1,10 +1,10 @@
 import type { Queryable } from '../postgres/database.js';
-import type { TableState } from '../sources/source.js';
+import type { ReportedTableState } from '../sources/source.js';
 
 /** A row of `tide.relay_table_state`. */
 export interface TableReport {
   table_name: string;
-  state: TableState;
+  state: ReportedTableState;
   destination: string | null;
   message: string | null;
   remedy: string | null;
@@ -38,7 +38,7 @@ export interface PipelineReport {
   tables: TableReport[];
 }
 
-/** The one source of the command, the page and the gauges, so that they cannot disagree with the view. */
+/** The command, the page and the gauges all read the status here, so that they cannot disagree with the view. */
 export async function readStatus(database: Queryable): Promise<PipelineReport[]> {
   const { rows } = await database.query<{ report: PipelineReport }>(
     // A list of tables that was saved before there were limits may be of any length.

@@ -6,7 +6,11 @@ import { join } from 'node:path';
 import { messageOf, TidebergError } from '../errors.js';
 import { rememberSecret } from '../redaction.js';
 import { readTypedFile, readTypedValue, withoutFraming } from '../typed-text.js';
-import { PARAMETER_VARIABLES, parseConnectionString, type Parameters } from './connection-string.js';
+import {
+  PARAMETER_VARIABLES,
+  parseConnectionString,
+  type ConnectionParameters,
+} from './connection-string.js';
 
 export interface AddressSource {
   url?: string;
@@ -22,7 +26,7 @@ export interface Server {
   port: number;
 }
 
-export interface Address extends Parameters {
+export interface Address extends ConnectionParameters {
   servers: Server[];
   user: string;
   dbname: string;
@@ -32,8 +36,9 @@ export interface Address extends Parameters {
 }
 
 /**
- * As libpq: the URL wins over its service, which wins over the `PG*` variables. An address that has no password
- * for the user of `sibling` borrows that one's, so that it need be rotated in one place only.
+ * As in libpq, the URL wins over its service, which wins over the `PG*` variables. An address without a
+ * password borrows that of `sibling` if the user is the same, so that a password has to be rotated in only one
+ * place.
  */
 export async function resolveAddress(
   source: AddressSource,
@@ -43,7 +48,7 @@ export async function resolveAddress(
   const typed = parseConnectionString(
     source.urlFile ? await readUrlFile(source.urlFile) : (source.url ?? ''),
   );
-  const inherited: Parameters = Object.fromEntries(
+  const inherited: ConnectionParameters = Object.fromEntries(
     Object.entries(PARAMETER_VARIABLES).flatMap(([name, variable]) =>
       variable && env[variable] ? [[name, withoutFraming(env[variable])]] : [],
     ),
@@ -63,7 +68,7 @@ export async function resolveAddress(
   return { ...given, user, dbname, passfile, lentPassword, servers: serversOf(given) };
 }
 
-/** The same for every spelling of one address, and different for a clone. */
+/** A digest that is the same for every spelling of one address, and differs for a clone at another. */
 export function addressIdOf(address: Address): string {
   const local = /^(\/.*|localhost|127\.0\.0\.1|::1)$/;
   const places = address.servers.map(({ host, port }) => `${host.toLowerCase().replace(local, '')}:${port}`);
@@ -104,7 +109,7 @@ export async function passwordFor(address: Address, server: Server): Promise<str
   );
 }
 
-function serversOf(given: Parameters): Server[] {
+function serversOf(given: ConnectionParameters): Server[] {
   const hosts = given.host?.split(',') ?? [];
   const hostaddrs = given.hostaddr?.split(',') ?? [];
   const ports = given.port?.split(',') ?? [];
@@ -145,7 +150,7 @@ export function serviceFile(env = process.env): string {
   return env.PGSERVICEFILE ?? join(homedir(), '.pg_service.conf');
 }
 
-async function readService(name: string, env: NodeJS.ProcessEnv): Promise<Parameters> {
+async function readService(name: string, env: NodeJS.ProcessEnv): Promise<ConnectionParameters> {
   const lines = (await readTypedFile(serviceFile(env)).catch(() => ''))
     .split('\n')
     .map((line) => line.trim());

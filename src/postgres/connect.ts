@@ -7,8 +7,9 @@ import { explainConnectError } from './errors.js';
 import { tlsAttempts } from './tls.js';
 
 /**
- * Keeps Pgpool-II from sending a statement to a standby. It ignores its own comment on COPY and SAVEPOINT, but
- * sends any text of several statements to the primary alone, so those get a second one that changes nothing.
+ * Keeps Pgpool-II from sending a statement to a standby. Pgpool-II ignores the comment on COPY and SAVEPOINT.
+ * But it sends any query of several statements to the primary, so those two get a second statement that changes
+ * nothing.
  */
 function onPrimary(sql: string): string {
   return `/*NO LOAD BALANCE*/ ${sql}${/^\s*(COPY|SAVEPOINT)\b/i.test(sql) ? '\n; SET jit = off' : ''}`;
@@ -42,7 +43,10 @@ export class Connection extends pg.Client {
     }) as typeof this.query;
   }
 
-  /** Never behind a transaction pooler, where the application would inherit the settings. */
+  /**
+   * This must never run behind a transaction pooler, where the application's sessions would inherit the
+   * settings.
+   */
   async applySettings(): Promise<void> {
     await this.query(SESSION_SETTINGS);
     // Ends a long statement once its client is gone. Servers on some systems cannot do that.
@@ -58,9 +62,9 @@ export class Connection extends pg.Client {
   }
 
   async close(): Promise<void> {
-    const impatience = setTimeout(() => this.destroy(), 1000);
+    const timer = setTimeout(() => this.destroy(), 1000);
     await this.end();
-    clearTimeout(impatience);
+    clearTimeout(timer);
   }
 }
 
@@ -78,8 +82,8 @@ export async function connect(address: Address, applicationName: string): Promis
 }
 
 /**
- * For one more connection to the same server, with the credentials and certificates that the address has now.
- * Undefined if the address has come to mean another server or database.
+ * The config for another connection to the same server, with the credentials and certificates that the address
+ * has now. Undefined if the address now means another server or database.
  */
 export async function configLike(
   connection: Connection,
@@ -125,7 +129,8 @@ async function connectTo(server: Server, address: Address, applicationName: stri
       return connection;
     } catch (error) {
       connection.destroy();
-      // The other way may be refused for its encryption alone, which would hide the real reason.
+      // With and without TLS are both tried. One may be refused only for its encryption, and that error must
+      // not hide the real reason.
       const aboutEncryption = (reason: unknown) => /pg_hba|SSL/.test(messageOf(reason));
       if (failure === undefined || (aboutEncryption(failure) && !/not support SSL/.test(messageOf(error)))) {
         failure = error;
@@ -160,7 +165,7 @@ async function logIn(connection: Connection): Promise<void> {
 async function identify(connection: Connection, place: string): Promise<void> {
   // A pooler accepts the log-in and then keeps the first statement waiting for a free server connection.
   let waitedInVain = false;
-  const impatience = setTimeout(() => {
+  const timer = setTimeout(() => {
     waitedInVain = true;
     connection.destroy();
   }, connection.config.connectionTimeoutMillis);
@@ -175,7 +180,7 @@ async function identify(connection: Connection, place: string): Promise<void> {
           'Check that it reaches Postgres, and that its pool_size allows two connections for each relay.',
       });
     })
-    .finally(() => clearTimeout(impatience));
+    .finally(() => clearTimeout(timer));
   connection.backendPid = rows[0]!.pid;
   if (rows[0]!.standby) {
     throw new TidebergError('blocked', `Postgres at ${place} is a read replica (a standby in recovery).`, {

@@ -26,9 +26,9 @@ export const PARAMETER_VARIABLES = {
   ssl_max_protocol_version: 'PGSSLMAXPROTOCOLVERSION',
 } as const;
 
-export type Parameters = { -readonly [Name in keyof typeof PARAMETER_VARIABLES]?: string };
+export type ConnectionParameters = { -readonly [Name in keyof typeof PARAMETER_VARIABLES]?: string };
 
-/** Parameters about things that the relay settles by itself. */
+/** These parameters are accepted and ignored, because the relay settles such things by itself. */
 const IGNORED =
   /^(client_encoding|fallback_application_name|gssencmode|keepalives(_\w+)?|load_balance_hosts|replication|sslcompression|sslsni|target_session_attrs|tcp_user_timeout|uselibpqcompat)$/;
 
@@ -48,7 +48,7 @@ const isKnown = (name: string) =>
   name === 'ssl' || Object.hasOwn(PARAMETER_VARIABLES, name) || IGNORED.test(name);
 
 /** Reads a URL or `key=value` pairs. No error quotes what may be a password, or a part of one. */
-export function parseConnectionString(typed: string): Parameters {
+export function parseConnectionString(typed: string): ConnectionParameters {
   if (typed.length > LONGEST_TEXT) throw malformed('it is longer than 64 KiB');
   const text = typed.trim().replace(/^(['"])(.*)\1$/, '$2');
   const parameters: Record<string, string> = {};

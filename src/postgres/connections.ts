@@ -24,7 +24,7 @@ export interface ConnectionOptions extends AddressSource {
  * Each is opened on first need, and again after it was lost.
  */
 export class Connections implements Database {
-  /** Rises for as long as the main connection gets answers. */
+  /** Counts the work that the main connection has finished, so that a caller can tell slow from silent. */
   turnsTaken = 0;
   private current: Promise<Connection> | undefined;
   private latestMain: Connection | undefined;
@@ -47,7 +47,7 @@ export class Connections implements Database {
     return resolveAddress(this.options);
   }
 
-  /** Throws, with the remedy, unless it reaches a primary in a session of its own. */
+  /** The main connection. Throws unless it reaches a primary, in a session that no pooler shares with others. */
   main(): Promise<Connection> {
     if (this.current) return this.current;
     const opening = this.open(async (connection) => {
@@ -149,7 +149,8 @@ export class Connections implements Database {
   }
 
   private inTurn<T>(work: (connection: Connection) => Promise<T>): Promise<T> {
-    // Asked for before the wait, so that work queued on a connection that dies fails with it, all at once.
+    // The connection is chosen before queueing. If it dies, all the work queued on it then fails at once,
+    // rather than each piece trying to reconnect.
     const main = this.main();
     const result = this.turn.then(async () => work(await main));
     this.turn = Promise.allSettled([main, result]).then(() => this.turnsTaken++);

@@ -7,20 +7,27 @@ const COPY_DATA = 0x64;
 const COPY_DONE = 0x63;
 const ERROR = 0x45;
 const READY = 0x5a;
-/** The driver holds any message but data whole. Those that may come in a COPY are notices and their like. */
+/**
+ * The limit for messages other than data, which the driver holds in memory whole. In a COPY those are only
+ * notices.
+ */
 const LONGEST_OTHER_MESSAGE = 16 * 1024 * 1024;
 /** Postgres sends 8 kB at a time. Waiting after a small read makes the next ones large, and spares both sides. */
 const SMALL_READ_BYTES = 32 * 1024;
 const SMALL_READ_WAIT_MS = 1;
 
-/** Chunks begin and end anywhere, and are valid only until it returns, or until a returned promise settles. */
+/**
+ * Takes chunks that may begin and end anywhere. A chunk is valid only until the function returns, or until the
+ * promise that it returns settles.
+ */
 export type ChunkConsumer = (chunk: Buffer) => void | Promise<void>;
 
 /**
- * Runs a `COPY … TO STDOUT`, and returns its number of rows. Postgres sends a message for each row, and
- * pg-copy-streams makes an object of each, where this only closes the gaps between them.
+ * Runs a `COPY … TO STDOUT`, and returns its number of rows. Postgres sends a message for each row.
+ * pg-copy-streams would make an object of each, while this only removes the headers between them.
  *
- * If `consume` fails, the rest is read and dropped before the error is thrown, so the connection stays usable.
+ * If `consume` fails, the remaining rows are read and dropped before the error is thrown, so the connection
+ * stays usable.
  */
 export function copyOut(client: Client, sql: string, consume: ChunkConsumer): Promise<number> {
   return new Promise((resolve, reject) => client.query(new CopyOut(sql, consume, resolve, reject)));

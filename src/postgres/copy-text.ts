@@ -7,7 +7,7 @@ import { legacyEncodingOf } from './encoding.js';
 export async function copyText(client: Client, query: string, consume: ChunkConsumer): Promise<number> {
   const translate = (await legacyEncodingOf(client))?.chunkTranslator();
   if (!translate) return copyOut(client, `COPY (${query}) TO STDOUT`, consume);
-  // To SQL_ASCII, Postgres neither translates nor checks.
+  // When asked for SQL_ASCII, Postgres neither converts nor checks the bytes.
   return copyOut(client, `COPY (${query}) TO STDOUT (ENCODING 'SQL_ASCII')`, (chunk) =>
     consume(translate(chunk)),
   );

@@ -79,7 +79,8 @@ export const SQL_ASCII = new LegacyEncoding({
   widthOf: (lead) => (lead >= 0xf0 ? 4 : lead >= 0xe0 ? 3 : 2),
   translate(bytes, start, end) {
     const character = bytes.subarray(start, end);
-    // A true stand-in would read the same as the byte that it stands for.
+    // A character that is itself a stand-in is left untranslated, or it would be mistaken for the byte it
+    // stands for.
     const taken = end - start === 4 && STAND_IN.test(Buffer.from(character).toString());
     return isUtf8(character) && !taken ? character : undefined;
   },
@@ -96,7 +97,7 @@ const EUC_PREFIXES: Record<string, string[]> = {
 };
 
 const byConnection = new WeakMap<Queryable, LegacyEncoding | undefined>();
-/** Tables change with Postgres's releases. */
+/** The version is part of the key, because conversion tables change with Postgres's releases. */
 const byNameAndVersion = new Map<string, LegacyEncoding>();
 
 /** The database's encoding, or undefined if that is UTF8. */

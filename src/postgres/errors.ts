@@ -58,7 +58,7 @@ export function isWrongPassword(error: unknown): boolean {
   return codeOf(error) === '28P01' || /authentication failed|no such user/i.test(messageOf(error));
 }
 
-/** Any failure to connect. Poolers give one SQLSTATE for everything, so the text counts too. */
+/** Explains a failure to connect. Poolers give one SQLSTATE for everything, so the message is examined too. */
 export function explainConnectError(error: unknown, place: string): TidebergError {
   if (error instanceof TidebergError) return error;
   const message = messageOf(error);

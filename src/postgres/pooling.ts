@@ -18,8 +18,9 @@ export function sharedSessionError(mode: 'transaction' | 'statement'): TidebergE
 }
 
 /**
- * Refuses a pooler that shares server connections between clients. While one client holds a transaction, such
- * a pooler has given it the other's backend or must give the other a new one. Takes no lock and sets nothing.
+ * Refuses a pooler that shares server connections between clients. Two clients take turns to hold a transaction
+ * open, which forces such a pooler to move one of them to another backend, and that shows in its pid. The probe
+ * takes no lock and changes no setting.
  */
 export async function requireOwnSession(first: Connection, open: () => Promise<Connection>): Promise<void> {
   if (first.processID === first.backendPid) return;
@@ -57,7 +58,8 @@ export class ReplicationNotPassed extends TidebergError {
 }
 
 export async function requireReplicationPassage(connection: Connection): Promise<void> {
-  // Anything else answers the probe with an error in the server's log, which a direct connection is spared.
+  // Only Pgpool-II knows `pool_version`, and asking anything else leaves an error in the server's log. So the
+  // question is skipped if the ports show that the connection is direct.
   const { rows } = await connection.query<{ port: number | null }>(
     'SELECT pg_catalog.inet_client_port() AS port',
   );

@@ -63,7 +63,8 @@ export class SessionPool {
     if (connection.isLost || !this.all.has(connection)) return;
     if (performance.now() - (this.servedAt.get(connection) ?? Infinity) >= PATIENCE_MS)
       this.neededAt = performance.now();
-    // Brief work would keep every connection that it finds in use for good.
+    // A spare connection is closed unless long work has needed it lately, or frequent brief work would keep it
+    // open for ever.
     if (this.idle.length > 0 && performance.now() - this.neededAt > SPARE_IDLE_MS)
       return void connection.close();
     const keep = this.idle.length === 0 && this.all.size === 1 ? LAST_IDLE_MS : SPARE_IDLE_MS;

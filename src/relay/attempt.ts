@@ -12,7 +12,7 @@ import { settlesWithin } from '../alarm.js';
 import { removeFolder } from './cache-folder.js';
 import type { Host } from './host.js';
 
-/** How long aborted work gets to wind up. After that it is left behind, where the fence keeps it harmless. */
+/** How long aborted work gets to end. After that it is left running, and the fence stops it from writing. */
 const WIND_UP_MS = 3000;
 
 interface AttemptContext {
@@ -102,7 +102,7 @@ export class Attempt {
         await runOutboxSource(source.settings, context);
       } else {
         const { runWalSource } = await import('../sources/wal/source.js');
-        await runWalSource(this.withinBudget(source.settings), context);
+        await runWalSource(this.withinConnectionLimit(source.settings), context);
       }
       if (once) await sink.settle?.();
     } finally {
@@ -114,8 +114,8 @@ export class Attempt {
     }
   }
 
-  /** Whoever allows only two connections has none to spare for replication. */
-  private withinBudget(settings: WalSettings): WalSettings {
+  /** A limit of two connections is taken to mean that there is no room for a replication connection either. */
+  private withinConnectionLimit(settings: WalSettings): WalSettings {
     const { maxConnections, replicationUrl } = this.context.host.options;
     if (settings.transport !== 'auto' || maxConnections !== 2 || replicationUrl) return settings;
     this.context.log.info(

@@ -23,9 +23,9 @@ export class CacheFolder {
     const name = `process-${this.machine}-${process.pid}-${randomBytes(4).toString('hex')}`;
     this.root = createUnder(dataDir ? [resolve(dataDir)] : defaultRoots(), name);
     this.path = join(this.root, name);
-    const tend = () => void this.tend().catch(() => undefined);
-    this.timer = setInterval(tend, TOUCH_MS).unref();
-    tend();
+    const touchAndCleanUp = () => void this.touchAndCleanUp().catch(() => undefined);
+    this.timer = setInterval(touchAndCleanUp, TOUCH_MS).unref();
+    touchAndCleanUp();
   }
 
   async remove(): Promise<void> {
@@ -34,7 +34,7 @@ export class CacheFolder {
   }
 
   /** Shows that this folder is in use, and removes those whose process is gone. */
-  private async tend(): Promise<void> {
+  private async touchAndCleanUp(): Promise<void> {
     await utimes(this.path, new Date(), new Date());
     for (const name of await readdir(this.root)) {
       const [, machine, pid] = NAME.exec(name) ?? [];
@@ -46,7 +46,7 @@ export class CacheFolder {
   }
 }
 
-/** What cannot be removed now goes with its process's folder later. */
+/** It never fails. What cannot be removed now is removed later, with the whole folder of this process. */
 export function removeFolder(path: string): Promise<void> {
   return rm(path, { recursive: true, force: true, maxRetries: 2 }).catch(() => undefined);
 }

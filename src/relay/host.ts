@@ -17,7 +17,7 @@ import { settlesWithin } from '../alarm.js';
 import { CacheFolder } from './cache-folder.js';
 
 export interface HostOptions extends HostLimits {
-  /** As libpq takes it. The `PG*` variables fill in the rest. */
+  /** A connection string as libpq takes it. The `PG*` variables fill in what it leaves out. */
   postgresUrl?: string;
   postgresUrlFile?: string;
   /** A direct way to the database for replication, past a pooler. */
@@ -66,7 +66,7 @@ export class Host {
     return resolvePipeline(row, await this.configEnvironment());
   }
 
-  /** A new, empty folder, also after the cache was wiped. */
+  /** Makes a new, empty folder. It works even if somebody has deleted the cache folder. */
   async newFolder(purpose: string): Promise<string> {
     await mkdir(this.cache.path, { recursive: true, mode: 0o700 });
     return mkdtemp(join(this.cache.path, `${purpose}-`));

@@ -17,7 +17,10 @@ interface OwnerProgress {
   errors: { kind: ErrorKind; message: string; remedy: string | null; table: string | null }[];
 }
 
-/** Keeps the score of a run with `once`. A pipeline that another relay owns is left to it, and watched. */
+/**
+ * Collects each pipeline's outcome in a run with `once`. If another relay owns a pipeline, it waits for that
+ * relay.
+ */
 export class OnceRun {
   private readonly results = new Map<string, TidebergError[]>();
   private readonly followed = new Set<string>();
@@ -27,7 +30,7 @@ export class OnceRun {
 
   constructor(private readonly host: Host) {}
 
-  async markStart(): Promise<void> {
+  async recordStart(): Promise<void> {
     this.start ??= await presentMoment(this.host.database);
   }
 

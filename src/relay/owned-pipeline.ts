@@ -12,7 +12,10 @@ import type { Host } from './host.js';
 import { classify, retryDelayMs } from './retry-policy.js';
 import { dropSlot, exceedsCap, slotGivenUp } from './wal-cap.js';
 
-/** An edit takes effect within a second, also when the old config's sink does not answer. */
+/**
+ * How long a run gets to drain after an edit, which must take effect within a second even if the old sink
+ * hangs.
+ */
 export const EDIT_GRACE_MS = 700;
 /** A run this long counts as a success, even if nothing was there to commit. */
 const STEADY_MS = 30_000;
@@ -50,7 +53,7 @@ export class OwnedPipeline {
     const write = writeStatus.bind(undefined, host.database, lease);
     this.reporter = new StatusReporter(write, [progress, ...observers], this.log);
     this.log.info({ epoch: lease.epoch }, 'Took the pipeline');
-    this.finished = this.run().finally(() => this.letGo());
+    this.finished = this.run().finally(() => this.release());
   }
 
   update(row: PipelineRow): void {
@@ -84,7 +87,7 @@ export class OwnedPipeline {
     this.alarm.ring();
   }
 
-  /** The lock went with the connection, so there is nothing to save or release. */
+  /** Stops at once after the main connection was lost. The lock is gone with it, so there is nothing to release. */
   abandon(): void {
     this.connected = false;
     this.stop(0);
@@ -115,7 +118,8 @@ export class OwnedPipeline {
           log.debug({ err: thrown }, 'The run was cut short');
           continue;
         }
-        // A delete or a takeover shows first as whatever error it happens to cause.
+        // A deletion or a takeover of the pipeline can cause any error, so the lease is checked before the
+        // error is reported.
         if (!(await lease.isCurrent().catch(() => true)) || this.isStopping) return undefined;
         if (performance.now() - started > STEADY_MS) this.failures = 0;
         const error = classify(thrown);
@@ -153,7 +157,7 @@ export class OwnedPipeline {
     this.cacheDir = undefined;
   }
 
-  private async letGo(): Promise<void> {
+  private async release(): Promise<void> {
     this.isStopping = true;
     await this.reporter.close(this.connected);
     // If this fails, the connection is lost and the lock with it.

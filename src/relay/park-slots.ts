@@ -1,5 +1,6 @@
-// `pg_upgrade` carries a slot over only if it has passed every commit in its database. The relay's own last writes
-// come after all that it confirms, so the last relay to leave moves each slot past them, if no change is waiting.
+// `pg_upgrade` carries a slot over only if the slot has passed every commit in its database. But a relay's own
+// last writes come after everything that it confirms. So the last relay to stop "parks" each slot that has no
+// change waiting: it advances the slot past those writes.
 
 import pg, { type Client, type QueryResult } from 'pg';
 import { lockKey } from '../control/lease.js';
@@ -25,7 +26,7 @@ export async function parkSlots(database: Database): Promise<void> {
   if ((await idleSlots(database)).length === 0) return;
   await database.session(async (client) => {
     await client.query(`SET statement_timeout = ${LONGEST_PARKING_MS}`);
-    // With a pipeline's lock, no relay can start between the look at its slot and the move.
+    // While we hold a pipeline's lock, no relay can start it between the check of its slot and the move.
     const { rows } = await client.query<{ name: string }>(
       `SELECT name FROM tide.relay_outbox_config WHERE outbox IS NULL AND pg_try_advisory_lock(${lockKey('name')})`,
     );
@@ -52,7 +53,10 @@ export async function parkSlots(database: Database): Promise<void> {
   }, AbortSignal.timeout(LONGEST_PARKING_MS));
 }
 
-/** None while another relay runs, as its heartbeats would come after the slots again. */
+/**
+ * The slots that could be parked. There are none while another relay runs, since its heartbeats would write
+ * past them again.
+ */
 async function idleSlots(database: Queryable): Promise<IdleSlot[]> {
   const { rows } = await database.query<IdleSlot>(
     `SELECT c.name AS pipeline, s.slot_name AS slot, s.confirmed_flush_lsn::text AS confirmed, o.position,
@@ -74,10 +78,14 @@ async function endOfWal(client: Client): Promise<Lsn> {
   return parseLsn(rows[0]!.lsn);
 }
 
-/** Before Postgres 15, a transaction that changed no published table still gives its begin and commit. */
+/**
+ * Begins, commits and origins do not count, because before Postgres 15 they are sent even for a transaction
+ * that changed no published table.
+ */
 async function holdsChanges(client: Client, { slot, publications }: IdleSlot, end: Lsn): Promise<boolean> {
   const options = pgoutputOptions(publications).flat().map(pg.escapeLiteral).join(', ');
-  // One text is one transaction, and Postgres has translated it before the encoding changes.
+  // The two statements go in one query, so they form one transaction, and Postgres converts their text before
+  // the encoding changes.
   const results = (await client.query(
     `${passBytesUnchecked('transaction')};
      SELECT FROM pg_logical_slot_peek_binary_changes(${pg.escapeLiteral(slot)}, '${formatLsn(end)}', NULL, ${options})

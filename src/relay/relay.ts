@@ -20,8 +20,8 @@ const HURRIED_STEP_MS = 200;
 const RECONNECT_BACKOFF = { firstMs: 100, longestMs: 2000 };
 const JOIN_MS = 30_000;
 const RECONNECTS_WITH_ONCE = 8;
-/** What releasing the locks may take after the drain's own time is up. */
-const LAST_WORDS_MS = 5000;
+/** How long releasing the locks may take after the drain's own time is up. */
+const RELEASE_LOCKS_MS = 5000;
 
 export interface RelayOptions extends HostOptions {
   /** Deliver what was committed before the start, then finish. */
@@ -58,7 +58,7 @@ export class Relay {
     this.takeoverMs = 1000 * (options.takeoverTimeout ?? 30);
   }
 
-  /** Why it is not ready, if it is not. A standby is ready. */
+  /** Why it is not ready, if it is not. A relay that holds no pipeline is ready all the same. */
   notReady(): string | undefined {
     if (this.isStopping) return 'draining';
     if (this.supervisor) return undefined;
@@ -80,7 +80,7 @@ export class Relay {
       if (this.supervisor && !(await settlesWithin(work, this.drainMs))) {
         this.log.warn('--drain-timeout has passed; what is not committed is left to the next owner');
       }
-      if (!(await settlesWithin(work, this.supervisor ? LAST_WORDS_MS : 0))) this.host.database.reset();
+      if (!(await settlesWithin(work, this.supervisor ? RELEASE_LOCKS_MS : 0))) this.host.database.reset();
       return this.once?.outcomes() ?? [];
     } finally {
       await this.host.close();
@@ -119,11 +119,12 @@ export class Relay {
         const error = classify(thrown);
         const { kind, remedy } = error;
         this.failures++;
-        // Later on, even a refusal may be part of a restart or a failover.
-        const hopeless = this.hasConnected
+        // Once the relay has connected, it retries even a refusal, which may be part of a restart or a
+        // failover.
+        const givesUp = this.hasConnected
           ? this.once && this.failures > RECONNECTS_WITH_ONCE
           : this.once || kind !== 'unavailable';
-        if (hopeless) throw error;
+        if (givesUp) throw error;
         const retryInMs = backoffMs(RECONNECT_BACKOFF, this.failures);
         if (this.failures < 4 || this.failures % 15 === 0)
           this.log.error({ kind, remedy, retryInMs }, error.message);
@@ -138,10 +139,10 @@ export class Relay {
     const { database } = this.host;
     let supervisor: Supervisor | undefined;
     try {
-      supervisor = await this.inTime(this.join());
+      supervisor = await this.unlessSilent(this.join());
       this.log.info({ relay: this.id }, 'Connected');
       do {
-        await this.inTime(supervisor.step());
+        await this.unlessSilent(supervisor.step());
         this.hasConnected = true;
         this.failures = 0;
         const hurried = supervisor.isWaiting || this.once;
@@ -167,9 +168,9 @@ export class Relay {
     const { database } = this.host;
     const connection = await database.main();
     await migrate(database);
-    await this.once?.markStart();
+    await this.once?.recordStart();
     const supervisor = new Supervisor(this.host, {
-      // The rest of the time is for another relay to notice, end our sessions and start.
+      // The last third of the takeover timeout is for another relay to notice, end our sessions and start.
       claimant: {
         id: this.id,
         backendPid: connection.backendPid,
@@ -180,14 +181,15 @@ export class Relay {
       only: this.options.only,
       once: this.once,
       observers: (pipeline) => this.observers.map((observerFor) => observerFor(pipeline)),
-      nudge: () => this.alarm.ring(),
+      stepSoon: () => this.alarm.ring(),
     });
     connection.on('notification', () => supervisor.configChanged());
     void connection.lost.then((reason) => {
       void supervisor.abandon(reason);
       this.alarm.ring();
     });
-    // The server frees our locks by itself, should the other relays lack the right to end our session.
+    // These timeouts make Postgres free our locks if we freeze, in case the other relays may not end our
+    // session.
     const silenceMs = Math.round(this.takeoverMs * 0.85);
     await database.query(
       `SET idle_session_timeout = ${silenceMs}; SET idle_in_transaction_session_timeout = ${silenceMs}`,
@@ -197,8 +199,11 @@ export class Relay {
     return (this.supervisor = supervisor);
   }
 
-  /** A server that does not answer may already have given our pipelines to another relay. */
-  private async inTime<T>(work: Promise<T>): Promise<T> {
+  /**
+   * Waits for work, and throws if Postgres stays silent, since by then another relay may have taken our
+   * pipelines.
+   */
+  private async unlessSilent<T>(work: Promise<T>): Promise<T> {
     const { database } = this.host;
     const patienceMs = Math.max(this.takeoverMs * (2 / 3), this.supervisor ? 0 : JOIN_MS);
     let turns = database.turnsTaken;

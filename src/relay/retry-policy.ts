@@ -2,34 +2,34 @@ import { backoffMs } from '../backoff.js';
 import { codeOf, messageOf, TidebergError, type ErrorKind } from '../errors.js';
 import { explainPostgresError } from '../postgres/errors.js';
 
-interface Policy {
+interface RetryPolicy {
   firstMs: number;
   longestMs: number;
   /** Whether trying again helps without anybody acting, so that `--once` does too. */
-  passes: boolean;
+  isTransient: boolean;
 }
 
-const RACE: Policy = { firstMs: 100, longestMs: 5000, passes: true };
+const RACE: RetryPolicy = { firstMs: 100, longestMs: 5000, isTransient: true };
 /** An edit, a resync request or SIGHUP ends any of these waits at once. */
-const POLICIES: Record<ErrorKind, Policy> = {
+const POLICIES: Record<ErrorKind, RetryPolicy> = {
   conflict: RACE,
   fenced: RACE,
   'needs-copy': RACE,
-  'unknown-outcome': { firstMs: 500, longestMs: 10_000, passes: true },
-  unavailable: { firstMs: 250, longestMs: 10_000, passes: true },
-  denied: { firstMs: 500, longestMs: 15_000, passes: false },
-  'not-found': { firstMs: 500, longestMs: 15_000, passes: false },
-  config: { firstMs: 2000, longestMs: 30_000, passes: false },
-  table: { firstMs: 2000, longestMs: 30_000, passes: false },
-  blocked: { firstMs: 2000, longestMs: 30_000, passes: false },
+  'unknown-outcome': { firstMs: 500, longestMs: 10_000, isTransient: true },
+  unavailable: { firstMs: 250, longestMs: 10_000, isTransient: true },
+  denied: { firstMs: 500, longestMs: 15_000, isTransient: false },
+  'not-found': { firstMs: 500, longestMs: 15_000, isTransient: false },
+  config: { firstMs: 2000, longestMs: 30_000, isTransient: false },
+  table: { firstMs: 2000, longestMs: 30_000, isTransient: false },
+  blocked: { firstMs: 2000, longestMs: 30_000, isTransient: false },
 };
 
 const TRIES_WITH_ONCE = 4;
 
 /** How long to wait after so many failures in a row, or undefined to give up. */
 export function retryDelayMs(kind: ErrorKind, failures: number, once: boolean): number | undefined {
-  const { firstMs, longestMs, passes } = POLICIES[kind];
-  if (once && (!passes || failures >= TRIES_WITH_ONCE)) return undefined;
+  const { firstMs, longestMs, isTransient } = POLICIES[kind];
+  if (once && (!isTransient || failures >= TRIES_WITH_ONCE)) return undefined;
   return Math.round(backoffMs({ firstMs, longestMs, jitter: 0.25 }, failures));
 }
 

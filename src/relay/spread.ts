@@ -12,7 +12,10 @@ export interface Share {
   surplus: number;
 }
 
-/** Every replica works out the same plan from the same facts, so they need not talk to each other. */
+/**
+ * This replica's part in spreading the pipelines evenly. Every replica computes the same plan from the same
+ * facts, so they need not talk to each other.
+ */
 export function shareOf(self: string, replicas: Replica[], free: string[]): Share {
   const plan = replicas.map((replica) => ({ ...replica }));
   const byLoad = () => plan.sort((a, b) => a.load - b.load || (a.id < b.id ? -1 : 1));

@@ -1,4 +1,4 @@
-import { evict, heartbeat, survey, type Survey } from '../control/instances.js';
+import { evict, heartbeat, readOwnership, type Ownership } from '../control/instances.js';
 import { Lease, type Claimant } from '../control/lease.js';
 import { loadPipelines, type PipelineRow } from '../control/pipeline.js';
 import type { PipelineObserver } from '../control/reporter.js';
@@ -9,10 +9,10 @@ import type { OnceRun } from './once.js';
 import { EDIT_GRACE_MS, OwnedPipeline } from './owned-pipeline.js';
 import { shareOf } from './spread.js';
 
-/** Catches a notification that was missed. */
+/** The configs are read this often even without a notification, in case one was missed. */
 const SLOW_POLL_MS = 5000;
 /** How long a free pipeline is left to the replica whose turn it is. */
-const COURTESY_MS = 600;
+const LEFT_TO_OTHERS_MS = 600;
 /** How long the load must stay uneven before a pipeline is moved, and how long it then gets to drain. */
 const HANDOVER_MS = 3000;
 
@@ -24,8 +24,8 @@ interface SupervisorOptions {
   only?: string[];
   once?: OnceRun;
   observers(pipeline: string): PipelineObserver[];
-  /** Asks for a step ahead of time. */
-  nudge(): void;
+  /** Asks the relay to call `step` now rather than at its usual time. */
+  stepSoon(): void;
 }
 
 /** Keeps the pipelines that one connection holds in line with what the config table and the other relays say. */
@@ -35,7 +35,7 @@ export class Supervisor {
   private freeSince = new Map<string, number>();
   private readonly due = { reload: 0, heartbeat: 0, tombstones: 0 };
   private unevenSince: number | undefined;
-  private burial: Promise<void> | undefined;
+  private deleting: Promise<void> | undefined;
   private draining = false;
   private readonly connection = new AbortController();
 
@@ -51,15 +51,15 @@ export class Supervisor {
 
   configChanged(): void {
     this.due.reload = this.due.tombstones = 0;
-    this.options.nudge();
+    this.options.stepSoon();
   }
 
   async step(): Promise<void> {
     this.connection.signal.throwIfAborted();
     const { database } = this.host;
-    if (this.isDue('heartbeat', this.options.heartbeatMs)) await this.beat();
+    if (this.isDue('heartbeat', this.options.heartbeatMs)) await this.sendHeartbeat();
     if (this.isDue('reload', SLOW_POLL_MS)) this.apply(await loadPipelines(database));
-    const seen = await survey(database);
+    const seen = await readOwnership(database);
     this.connection.signal.throwIfAborted();
     if (seen.ownPid !== this.options.claimant.backendPid) throw sharedSessionError('transaction');
     for (const pipeline of this.owned.values()) {
@@ -69,15 +69,15 @@ export class Supervisor {
     if (this.draining) return;
     await this.evictSilent(seen);
     await this.takeShare(seen);
-    if (seen.tombstones.length > 0 && !this.burial && this.isDue('tombstones', SLOW_POLL_MS)) {
-      this.burial = this.bury(seen.tombstones).finally(() => (this.burial = undefined));
+    if (seen.tombstones.length > 0 && !this.deleting && this.isDue('tombstones', SLOW_POLL_MS)) {
+      this.deleting = this.finishDeletions(seen.tombstones).finally(() => (this.deleting = undefined));
     }
   }
 
   /** Whether everything that was asked for is over: the drain, or the run with `once`. */
   get isDone(): boolean {
     if (this.owned.size > 0) return false;
-    return this.draining || (!!this.options.once && this.wanted().length === 0 && !this.burial);
+    return this.draining || (!!this.options.once && this.wanted().length === 0 && !this.deleting);
   }
 
   drain(graceMs: number): void {
@@ -93,7 +93,10 @@ export class Supervisor {
     await Promise.all([...this.owned.values()].map((pipeline) => pipeline.finished));
   }
 
-  /** A relay that will soon be gone, or that runs only some pipelines, is given none by the others. */
+  /**
+   * How many pipelines the spreading may assign to this relay. It is none if the relay will soon be gone, or
+   * runs only some pipelines.
+   */
   private get capacity(): number {
     const { once, only, maxPipelines } = this.options;
     return once || only || this.draining ? 0 : maxPipelines;
@@ -111,7 +114,7 @@ export class Supervisor {
     return true;
   }
 
-  private beat(): Promise<void> {
+  private sendHeartbeat(): Promise<void> {
     const { database } = this.host;
     const self = { ...this.options.claimant, capacity: this.capacity, sessionPids: database.sessionPids() };
     const leases = [...this.owned.values()].map((pipeline) => pipeline.lease);
@@ -127,7 +130,7 @@ export class Supervisor {
     }
   }
 
-  private async evictSilent({ instances }: Survey): Promise<void> {
+  private async evictSilent({ instances }: Ownership): Promise<void> {
     const { database, log } = this.host;
     for (const { id, expired } of instances) {
       if (!expired || id === this.options.claimant.id) continue;
@@ -139,7 +142,7 @@ export class Supervisor {
     }
   }
 
-  private async takeShare({ holders, instances }: Survey): Promise<void> {
+  private async takeShare({ holders, instances }: Ownership): Promise<void> {
     const { claimant, maxPipelines, once } = this.options;
     const now = performance.now();
     const others = this.wanted().filter((row) => !this.owned.has(row.name));
@@ -153,11 +156,12 @@ export class Supervisor {
 
     const waiting = new Map<string, number>();
     for (const row of free) {
-      // Taking many pipelines from a slow server must not cost us the ones that we have.
-      if (this.isDue('heartbeat', this.options.heartbeatMs)) await this.beat();
+      // Taking many pipelines from a slow server takes long, and the leases that we hold must not expire
+      // meanwhile.
+      if (this.isDue('heartbeat', this.options.heartbeatMs)) await this.sendHeartbeat();
       if (this.owned.size >= maxPipelines || this.draining) break;
       const since = this.freeSince.get(row.name) ?? now;
-      const isOurs = share.take.includes(row.name) || now - since >= COURTESY_MS;
+      const isOurs = share.take.includes(row.name) || now - since >= LEFT_TO_OTHERS_MS;
       if (!isOurs || !(await this.claim(row))) waiting.set(row.name, since);
     }
     this.freeSince = waiting;
@@ -202,8 +206,11 @@ export class Supervisor {
     }
   }
 
-  /** Drops the slots and publications that deleting a pipeline could not. It may wait for locks. */
-  private async bury(ids: string[]): Promise<void> {
+  /**
+   * Drops the slots and publications that could not be dropped when their pipelines were deleted. It may wait
+   * for locks.
+   */
+  private async finishDeletions(ids: string[]): Promise<void> {
     try {
       await this.host.database.session(async (client) => {
         for (const id of ids) await client.query('SELECT tide.finish_deletion($1)', [id]);
@@ -211,6 +218,6 @@ export class Supervisor {
     } catch (error) {
       this.host.log.warn(`Cannot release the slot of a deleted pipeline yet: ${messageOf(error)}`);
     }
-    this.options.nudge();
+    this.options.stepSoon();
   }
 }

@@ -18,9 +18,12 @@ export interface SourceContext {
   drain: AbortSignal;
   /** Aborted when work is to be abandoned at once. */
   signal: AbortSignal;
-  /** Stands for the address by which the database is reached, which tells a clone from its original. */
+  /** A digest of the address by which the database is reached. It helps to tell a clone from its original. */
   addressId: string;
-  /** As in `SinkContext`. */
+  /**
+   * Throws `fenced` unless this process still owns the pipeline. Inside a transaction, it also delays a
+   * takeover until that transaction ends.
+   */
   fence(transaction?: Queryable): Promise<void>;
   offsets: OffsetStore;
   resyncs: ResyncRequests;
@@ -28,11 +31,11 @@ export interface SourceContext {
 }
 
 export interface Offset {
-  /** An LSN, or an outbox's place among transactions. */
+  /** An LSN, or the name of an outbox's last commit to the sink. */
   position: string;
-  /** The same for people: the LSN as a number, or the highest outbox id delivered. */
+  /** The position as a number for people to read: the LSN, or the highest outbox id delivered. */
   committedOffset: bigint;
-  /** The source's own notes. */
+  /** Whatever else the source needs to resume. It is stored as JSON. */
   state: unknown;
 }
 
@@ -49,15 +52,15 @@ export interface ResyncRequest {
 }
 
 export interface ResyncRequests {
-  /** As of the last reload, so it costs no query. */
+  /** The requests as of the last time that the configs were read. It runs no query. */
   pending(): ResyncRequest[];
   complete(ids: string[]): Promise<void>;
 }
 
-export type TableState = 'waiting' | 'copying' | 'streaming' | 'error' | 'dropped';
+export type ReportedTableState = 'waiting' | 'copying' | 'streaming' | 'error' | 'dropped';
 
 export interface TableStatus {
-  state: TableState;
+  state: ReportedTableState;
   destination?: string;
   /** Why it waits or is copied, or what went wrong. */
   message?: string;
@@ -79,6 +82,6 @@ export interface Reporter {
   /** When the oldest change that is not yet in the lake was committed; undefined if there is none. */
   oldestUndelivered(committedAt: Date | undefined): void;
   transport(name: 'stream' | 'sql'): void;
-  /** The run has got past its set-up and delivers: clears the last error and resets the back-off. */
+  /** Says that the run has finished its set-up and is delivering, which clears the pipeline's last error. */
   healthy(): void;
 }

@@ -6,14 +6,14 @@ import type { Location } from './location.js';
 /** How to reach a bucket: the pipeline's keys laid over a catalog's properties. */
 export interface Access {
   settings: StoreConfig;
-  /** The credentials are the catalog's, so it can renew them. */
-  lent: boolean;
+  /** Whether the catalog vended the credentials, and so can renew them. */
+  vended: boolean;
   /** Milliseconds since 1970. */
   expiresAt?: number;
   remoteSigning?: boolean;
 }
 
-interface Lent {
+interface VendedAccess {
   address: StoreConfig;
   credentials: StoreConfig;
   expiresAt?: string;
@@ -22,7 +22,7 @@ interface Lent {
 
 const flag = (text: string | undefined) => (text ? text.toLowerCase() === 'true' : undefined);
 
-function lentS3(properties: FileIoProperties): Lent {
+function vendedS3(properties: FileIoProperties): VendedAccess {
   const virtualHost = flag(properties['s3.force-virtual-addressing']);
   const sse = properties['s3.sse.type']?.toLowerCase();
   return {
@@ -43,7 +43,7 @@ function lentS3(properties: FileIoProperties): Lent {
   };
 }
 
-function lentGcs(properties: FileIoProperties): Lent {
+function vendedGcs(properties: FileIoProperties): VendedAccess {
   return {
     address: { gcs_endpoint: properties['gcs.service.host'], gcs_project_id: properties['gcs.project-id'] },
     credentials: { gcs_token: properties['gcs.oauth2.token'] },
@@ -51,9 +51,9 @@ function lentGcs(properties: FileIoProperties): Lent {
   };
 }
 
-function lentAzure(properties: FileIoProperties, { authority }: Location): Lent {
+function vendedAzure(properties: FileIoProperties, { authority }: Location): VendedAccess {
   const host = authority.split('@')[1]!;
-  // Java keys these by host or, since 1.7, by account; PyIceberg has them bare.
+  // Iceberg's Java library puts the host after these keys, or since 1.7 the account. PyIceberg adds nothing.
   const ofAccount = (name: string) =>
     properties[`${name}.${host}`] ?? properties[`${name}.${host.split('.')[0]}`] ?? properties[name];
   const connection = ofAccount('adls.connection-string');
@@ -72,25 +72,25 @@ function lentAzure(properties: FileIoProperties, { authority }: Location): Lent 
   };
 }
 
-const LENT = { s3: lentS3, gcs: lentGcs, azure: lentAzure };
+const VENDED = { s3: vendedS3, gcs: vendedGcs, azure: vendedAzure };
 
 const given = (settings: StoreConfig): StoreConfig =>
   Object.fromEntries(Object.entries(settings).filter(([, value]) => value !== undefined && value !== ''));
 
 export function resolveAccess(config: StoreConfig, properties: FileIoProperties, location: Location): Access {
   const provider = location.provider as CloudProvider;
-  const { address, credentials, expiresAt, remoteSigning } = LENT[provider](properties, location);
+  const { address, credentials, expiresAt, remoteSigning } = VENDED[provider](properties, location);
   const own = Object.fromEntries(
     Object.entries(given(config)).filter(([key]) => key.startsWith(`${provider}_`)),
   );
   const settings = { ...given(address), ...own };
   // Credentials come whole from one side: our key with the catalog's session token would be refused.
   if (Object.keys(own).some((key) => key in credentials || key === 'gcs_credentials')) {
-    return { settings, lent: false };
+    return { settings, vended: false };
   }
   return {
     settings: { ...settings, ...given(credentials) },
-    lent: remoteSigning === true || Object.keys(given(credentials)).length > 0,
+    vended: remoteSigning === true || Object.keys(given(credentials)).length > 0,
     expiresAt: Number(expiresAt) || undefined,
     remoteSigning,
   };

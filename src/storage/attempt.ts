@@ -1,10 +1,10 @@
 import { Readable } from 'node:stream';
-import type { Body, Content } from './body.js';
+import type { Body, UploadContent } from './body.js';
 
 export class Stalled extends Error {}
 
 /** One try of a request. It is given up when no byte has moved for a while, however long it takes in all. */
-export class Attempt {
+export class RequestAttempt {
   private readonly controller = new AbortController();
   private readonly timer: NodeJS.Timeout;
   readonly signal = this.controller.signal;
@@ -15,16 +15,16 @@ export class Attempt {
   }
 
   static async run<T>(
-    work: (attempt: Attempt) => Promise<T>,
+    work: (attempt: RequestAttempt) => Promise<T>,
     timeoutMs: number,
     signal: AbortSignal | undefined,
   ): Promise<T> {
     signal?.throwIfAborted();
-    const attempt = new Attempt(timeoutMs);
+    const attempt = new RequestAttempt(timeoutMs);
     const abandon = () => attempt.controller.abort(signal?.reason);
     signal?.addEventListener('abort', abandon);
     try {
-      // A race, because not every SDK call heeds a signal.
+      // The abort rejects by itself, because not every SDK call heeds a signal.
       return await new Promise<T>((resolve, reject) => {
         attempt.signal.addEventListener('abort', () => reject(attempt.signal.reason as Error));
         work(attempt).then(resolve, reject);
@@ -47,7 +47,7 @@ export class Attempt {
     }
   }
 
-  body(content: Content): Body {
+  body(content: UploadContent): Body {
     const stream = () => {
       const chunks = Readable.from(this.watch(content.chunks()), { objectMode: false });
       // The SDKs pipe a body without listening for its errors, and leave it open when they fail.

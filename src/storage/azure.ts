@@ -60,7 +60,7 @@ function fromConnectionString(text: string): BlobServiceClient {
   }
 }
 
-/** Through the Blob API, which serves accounts with and without ADLS's hierarchical namespace. */
+/** It uses the Blob API, which serves accounts with and without ADLS's hierarchical namespace. */
 export async function azureBucket(authority: string, settings: StoreConfig): Promise<Bucket> {
   const [name, host] = authority.split('@') as [string, string];
   const container = (await connect(host, settings)).getContainerClient(name);

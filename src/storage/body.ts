@@ -6,19 +6,19 @@ import type { ByteRange } from './store.js';
 const CHUNK_BYTES = 256 * 1024;
 
 /** Bytes that can be read again for each try, a chunk at a time. */
-export interface Content {
+export interface UploadContent {
   bytes: number;
   /** In base64, for the service to check what it received. */
   md5: string;
   chunks(): AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 }
 
-/** Content on its way in one try. */
-export interface Body extends Omit<Content, 'chunks'> {
+/** The content as it is sent in one try. */
+export interface Body extends Omit<UploadContent, 'chunks'> {
   stream(): Readable;
 }
 
-export function bufferContent(buffer: Uint8Array): Content {
+export function bufferContent(buffer: Uint8Array): UploadContent {
   return {
     bytes: buffer.length,
     md5: createHash('md5').update(buffer).digest('base64'),
@@ -28,7 +28,7 @@ export function bufferContent(buffer: Uint8Array): Content {
   };
 }
 
-export async function fileContent(path: string, { offset, length }: ByteRange): Promise<Content> {
+export async function fileContent(path: string, { offset, length }: ByteRange): Promise<UploadContent> {
   const chunks = (): AsyncIterable<Uint8Array> | Uint8Array[] =>
     length === 0
       ? []

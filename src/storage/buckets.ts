@@ -13,7 +13,10 @@ const shared: Clients = new Map();
 const nameOf = (location: Location, access: Access) =>
   JSON.stringify([location.provider, location.authority, access.settings]);
 
-/** Loads an SDK on first use, and keeps the clients that were used last. They own no sockets. */
+/**
+ * Loads an SDK on first use, and caches the clients that were used last. They own no sockets, so need no
+ * closing.
+ */
 export class Buckets {
   /** A signer belongs to one table, and so does a client that uses it. */
   private readonly signed: Clients = new Map();

@@ -8,7 +8,7 @@ export type Action = 'read' | 'write' | 'delete' | 'list';
 export type Fault = 'no-object' | 'no-bucket' | 'refused' | 'throttled' | 'stalled' | 'transient' | 'invalid';
 
 /** What the three SDKs put on their errors. */
-interface SdkError {
+interface StorageSdkError {
   name?: string;
   code?: string | number;
   status?: number;
@@ -22,12 +22,15 @@ interface SdkError {
 
 type Headers = Record<string, string> | { get(name: string): string | null | undefined };
 
-/** A proxy can answer 200 too. `proof` is something that the store's own reply always has. */
+/**
+ * Throws unless a reply really is the store's, since a proxy can answer 200 too. `proof` is something that the
+ * store's own reply always has.
+ */
 export function requireProof(proof: unknown, what: string): void {
   if (!proof) throw new Error(`the reply is not the store's: it lacks ${what}`);
 }
 
-/** No file of a lake is a web page, but a proxy's page may well have an ETag. */
+/** Throws if a reply is a web page. No file of a lake is one, and a proxy's page may well have an ETag. */
 export function requireNoPage(contentType: string | null | undefined): void {
   if (contentType?.startsWith('text/html')) throw new Error("the reply is not the store's: it is a web page");
 }
@@ -39,17 +42,17 @@ const NO_GOOGLE_CREDENTIALS =
 const TRANSIENT = /^(RequestTimeout|BadDigest|IncompleteBody|OperationAborted|Md5Mismatch|RegionRedirect)$/;
 
 export function statusOf(error: unknown): number | undefined {
-  const { $metadata, statusCode, status, code } = (error ?? {}) as SdkError;
+  const { $metadata, statusCode, status, code } = (error ?? {}) as StorageSdkError;
   return $metadata?.httpStatusCode ?? statusCode ?? status ?? (typeof code === 'number' ? code : undefined);
 }
 
 function nameOf(error: unknown): string {
-  const { code, name } = (error ?? {}) as SdkError;
+  const { code, name } = (error ?? {}) as StorageSdkError;
   return typeof code === 'string' ? code : (name ?? '');
 }
 
 export function throttlingIn(error: unknown): ThrottlingReply | undefined {
-  const { $response, response, errors } = (error ?? {}) as SdkError;
+  const { $response, response, errors } = (error ?? {}) as StorageSdkError;
   const headers = ($response ?? response)?.headers ?? {};
   const retryAfter =
     typeof headers.get === 'function'
@@ -73,7 +76,7 @@ export function faultOf(error: unknown, action: Action): Fault {
   if (NO_GOOGLE_CREDENTIALS.test(message)) return 'refused';
   if (/^(NoSuchBucket|ContainerNotFound)$/.test(name)) return 'no-bucket';
   if (status === 404 && name !== 'NoSuchUpload') {
-    // GCS has one code for both.
+    // GCS answers 404 alike for a missing bucket and a missing object.
     const ofBucket = action === 'write' || action === 'list' || /bucket does not exist/i.test(message);
     return ofBucket ? 'no-bucket' : 'no-object';
   }
@@ -108,7 +111,7 @@ export function explain(error: unknown, action: Action, url: string, provider: C
   const failure = `cannot ${action} ${url} (${reason})`;
   switch (faultOf(error, action)) {
     case 'no-bucket':
-      // Not `not-found`, from which callers conclude that a file is gone.
+      // The kind is not `not-found`, because callers conclude from that that a file is gone.
       return new TidebergError('denied', `Access denied to storage: Bucket not found: ${failure}`, {
         remedy: `Create the bucket, or check warehouse (bucket for object_storage), ${address}.`,
       });

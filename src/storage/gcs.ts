@@ -54,7 +54,7 @@ export function gcsBucket(name: string, settings: StoreConfig): Bucket {
   const bucket = storage.bucket(name);
   const isAnonymous = storage.customEndpoint && !storage.useAuthWithCustomEndpoint;
   return {
-    // With the SDK's credentials but not its read stream, which hangs when a connection breaks half way.
+    // This uses the SDK's credentials but not its read stream, which hangs when a connection breaks half way.
     async get(key, range, signal) {
       const url = `${storage.baseUrl}/b/${name}/o/${encodeURIComponent(key)}?alt=media`;
       const headers = isAnonymous ? {} : await storage.authClient.getRequestHeaders(url);

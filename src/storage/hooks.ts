@@ -1,7 +1,7 @@
 /** Settings under Iceberg's names, such as `s3.access-key-id`, `gcs.oauth2.token` or `adls.sas-token.<host>`. */
 export type FileIoProperties = Record<string, string>;
 
-/** How a catalog lends its access to a store. The pipeline's own `s3_*`, `gcs_*` and `azure_*` keys win. */
+/** How a catalog vends access to a store. The pipeline's own `s3_*`, `gcs_*` and `azure_*` keys win over it. */
 export interface StoreHooks {
   /** The properties that hold for a file now. Asked before every request, so it must be cheap. */
   properties?(url: string): FileIoProperties;

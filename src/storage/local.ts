@@ -61,7 +61,8 @@ export async function placeWhole(path: string, fill: (draft: string) => Promise<
     await fill(draft);
     await rename(draft, path);
   } finally {
-    // Also after success: renaming one link of a file onto another leaves both.
+    // The draft is removed after success too, because renaming one hard link of a file onto another leaves
+    // both.
     await rm(draft, { force: true });
   }
 }
@@ -79,7 +80,8 @@ async function placeDurably(path: string, fill: (draft: string) => Promise<void>
     await sync(draft);
   });
   await syncFolder(folder);
-  // Not only what this call created: a write beside it, or one that was killed, may have made the folders.
+  // All parent folders are synced, not only those that this call created, since a concurrent or killed write
+  // may have made them.
   if (syncedFolders.has(folder)) return;
   for (let child = folder; child !== dirname(child); child = dirname(child)) await syncFolder(dirname(child));
   syncedFolders.add(folder);

@@ -3,7 +3,7 @@ import { stat } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
 import { codeOf, hasKind } from '../errors.js';
 import { inParallel } from '../parallel.js';
-import { bufferContent, fileContent, type Content } from './body.js';
+import { bufferContent, fileContent, type UploadContent } from './body.js';
 import type { ObjectPage } from './bucket.js';
 import type { StoreConfig } from './config.js';
 import { statusOf } from './faults.js';
@@ -16,7 +16,7 @@ import type { ByteRange, Store, StoredFile } from './store.js';
 export const PART_BYTES = 16 * 1024 * 1024;
 const MAX_PARTS = 10_000;
 const PARALLEL_PARTS = 4;
-/** Below the bucket's bound, so that a large clean-up leaves room for commits. */
+/** This is below `REQUESTS_PER_BUCKET`, so that a large clean-up leaves room for commits. */
 const PARALLEL_DELETES = 8;
 const ABORT_TIMEOUT_MS = 10_000;
 const RANGE_NOT_SATISFIABLE = 416;
@@ -73,7 +73,10 @@ export class RemoteStore implements Store {
     return undefined;
   }
 
-  /** An object at a time: the batch call needs checksums on which S3's likes disagree, and signers refuse it. */
+  /**
+   * Deletes one object per request. The batch call needs checksums on which S3-compatible stores disagree, and
+   * remote signers refuse it.
+   */
   async delete(urls: string[]): Promise<void> {
     await inParallel(urls, PARALLEL_DELETES, async (url) => {
       try {
@@ -102,14 +105,14 @@ export class RemoteStore implements Store {
     this.requests.close();
   }
 
-  private put(url: string, content: Content): Promise<void> {
+  private put(url: string, content: UploadContent): Promise<void> {
     return this.requests.send('write', url, (bucket, attempt) =>
       bucket.put(keyOf(url), attempt.body(content), attempt.signal),
     );
   }
 
   /** Each part is a request of its own, so an upload outlives a failure or the expiry of its credentials. */
-  private async putParts(url: string, size: number, slice: (range: ByteRange) => Promise<Content>) {
+  private async putParts(url: string, size: number, slice: (range: ByteRange) => Promise<UploadContent>) {
     const { requests } = this;
     const partBytes = Math.max(PART_BYTES, Math.ceil(size / MAX_PARTS));
     const offsets = Array.from({ length: Math.ceil(size / partBytes) }, (_, index) => index * partBytes);

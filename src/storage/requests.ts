@@ -5,7 +5,7 @@ import { backoffMs } from '../backoff.js';
 import { TidebergError } from '../errors.js';
 import { Throttle, Throttled } from '../throttle.js';
 import { resolveAccess, type Access } from './access.js';
-import { Attempt } from './attempt.js';
+import { RequestAttempt } from './attempt.js';
 import type { Bucket } from './bucket.js';
 import { Buckets } from './buckets.js';
 import type { StoreConfig } from './config.js';
@@ -25,11 +25,14 @@ export const REQUESTS_PER_BUCKET = 16;
 const DEFAULT_TIMEOUT_MS = 60_000;
 const RENEW_AHEAD_MS = 5 * 60_000;
 
-/** Beyond these tries, waiting is the pipeline's job, which shows the error meanwhile. */
+/**
+ * How often each fault is tried. After that the pipeline does the waiting, because it can show the error
+ * meanwhile.
+ */
 const TRIES: Partial<Record<Fault, number>> = { transient: 4, 'no-object': 3, stalled: 2, refused: 2 };
 const RETRY_BACKOFF = { firstMs: 100, longestMs: 3000, jitter: 0.5 };
 
-/** For the whole process, but by bucket, so that one that hangs holds up no other. */
+/** The limits on concurrent requests. Each bucket has its own, so that one that hangs holds up no other. */
 const limits = new Map<string, LimitFunction>();
 
 function serviceOf(authority: string, { settings }: Access): string {
@@ -41,14 +44,17 @@ function limitOf(service: string): LimitFunction {
   return limits.get(service)!;
 }
 
-type Request<T> = (bucket: Bucket, attempt: Attempt) => Promise<T>;
+type Request<T> = (bucket: Bucket, attempt: RequestAttempt) => Promise<T>;
 
-/** Sends requests within a bound and at the store's pace, with fresh credentials, a timeout and retries. All must be safe to repeat. */
+/**
+ * Sends requests with a limit on concurrency, throttling, fresh credentials, a timeout and retries. Every
+ * request must be safe to repeat.
+ */
 export class Requests {
   private readonly buckets: Buckets;
-  /** By expiry, when credentials are to be renewed. */
+  /** Maps the time at which credentials expire to the time at which they are to be renewed. */
   private readonly renewAt = new Map<number, number>();
-  /** By the credentials that are being replaced, so that parallel requests share one renewal. */
+  /** The renewals under way, by the credentials that they replace, so that parallel requests share one. */
   private readonly renewals = new Map<string, Promise<void>>();
 
   constructor(
@@ -70,10 +76,12 @@ export class Requests {
       const bucket = await this.buckets.get(location, access);
       const service = serviceOf(location.authority, access);
       const once = () =>
-        Attempt.run((attempt) => request(bucket, attempt), timeoutMs, signal).catch((error: unknown) => {
-          const throttling = throttlingIn(error);
-          throw throttling ? new Throttled(explain(error, action, url, provider), throttling) : error;
-        });
+        RequestAttempt.run((attempt) => request(bucket, attempt), timeoutMs, signal).catch(
+          (error: unknown) => {
+            const throttling = throttlingIn(error);
+            throw throttling ? new Throttled(explain(error, action, url, provider), throttling) : error;
+          },
+        );
       try {
         return await Throttle.of(service).run(() => limitOf(service)(once), timeoutMs, signal);
       } catch (error) {
@@ -102,8 +110,9 @@ export class Requests {
   }
 
   /**
-   * A proxy, a cache or a lagging replica can answer 404 for a file that is there, so a listing must agree. Where
-   * the store cannot or may not be listed, its own name for the error has to do. Nothing follows from a delete's 404.
+   * Whether a 404 really means that the file is missing. A proxy, a cache or a lagging replica can answer 404
+   * for a file that exists, so a listing must agree. If listing is refused, the store's own error code has to
+   * do. A delete's 404 is believed, because nothing is concluded from it.
    */
   private async isMissing(action: Action, url: string, notFound: unknown): Promise<boolean> {
     if (action === 'delete') return true;
@@ -133,7 +142,8 @@ export class Requests {
       // While the old credentials last, a catalog that is down need not stop a transfer.
       if (Date.now() >= expiresAt) throw error;
     }
-    // In case the catalog handed out the same ones again.
+    // The catalog may have vended the same credentials again, and their renewal time must then be worked out
+    // anew.
     this.renewAt.delete(expiresAt);
     return this.access(url);
   }
@@ -149,7 +159,7 @@ export class Requests {
 
   private async renew(url: string, stale: Access): Promise<void> {
     const name = JSON.stringify(stale);
-    if (!stale.lent || !this.hooks.renew || JSON.stringify(this.access(url)) !== name) return;
+    if (!stale.vended || !this.hooks.renew || JSON.stringify(this.access(url)) !== name) return;
     if (!this.renewals.has(name)) {
       this.renewals.set(
         name,

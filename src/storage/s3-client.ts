@@ -38,7 +38,8 @@ export function s3Client(settings: StoreConfig, sign: StoreHooks['sign']): S3Cli
     // Without one, the SDK writes warnings to the console.
     logger: { debug() {}, info() {}, warn() {}, error() {} },
   });
-  // The SDK's own way to follow a bucket to its region would resend a stream that is spent.
+  // Follows a bucket to its region. The SDK's own redirect would resend a body stream that has already been
+  // read.
   client.middlewareStack.add(
     (next) => async (request) => {
       const asked = await region();

@@ -2,7 +2,7 @@ import type { S3ClientConfig } from '@aws-sdk/client-s3';
 import type { StoreHooks } from './hooks.js';
 
 type Signer = Extract<S3ClientConfig['signer'], { sign: unknown }>;
-type HttpRequest = Parameters<Signer['sign']>[0];
+type SignableRequest = Parameters<Signer['sign']>[0];
 
 /** Headers that proxies drop or that differ between tries, which would spoil a signature. */
 const UNSIGNED = /^(expect|user-agent|amz-sdk-.*)$/i;
@@ -43,7 +43,7 @@ function lowerCased(headers: Record<string, string | string[]>): Record<string, 
   );
 }
 
-function uriOf({ protocol, hostname, port, path, query = {} }: HttpRequest): string {
+function uriOf({ protocol, hostname, port, path, query = {} }: SignableRequest): string {
   const pairs = Object.entries(query)
     // The SDK's own marker, which strict signers take for an unknown operation.
     .filter(([name]) => name !== 'x-id')

@@ -102,7 +102,8 @@ export function s3Bucket(name: string, settings: StoreConfig, sign: StoreHooks['
           });
           requireProof((await client.send(completion, { abortSignal })).ETag, 'an ETag');
         } catch (error) {
-          // What a retry is told if the first try landed and its answer was lost.
+          // A retry gets NoSuchUpload if the first try landed and its answer was lost, so the object is
+          // checked.
           if ((error as Error).name !== 'NoSuchUpload') throw error;
           const head = await client
             .send(new HeadObjectCommand(object(upload.key)), { abortSignal })

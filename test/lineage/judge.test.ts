@@ -1,14 +1,14 @@
 // Plays random histories of servers, copies and relays against `judge`, on a model of what each would store.
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { judge, type Remembered } from '../../src/sources/lineage/judge.js';
+import { judge, type RememberedOrigin } from '../../src/sources/lineage/judge.js';
 import type { Origin } from '../../src/sources/lineage/origin.js';
 import { fuzzOptions } from '../fuzz/settings.js';
 
 interface Server {
   origin: Required<Origin>;
   /** The offset row. */
-  remembered?: Remembered;
+  remembered?: RememberedOrigin;
   recorded: Set<object>;
   consentedAt?: number;
 }
@@ -44,8 +44,8 @@ class World {
   /** Starts a relay, which commits to the lake if it may. */
   relay(server: Server) {
     const { origin: here, remembered, consentedAt } = server;
-    const strangeCommits = this.lake && !server.recorded.has(this.lake) ? [this.lake] : [];
-    const verdict = judge({ remembered, here, seenAt: this.tick(), strangeCommits, consentedAt });
+    const unrecordedCommits = this.lake && !server.recorded.has(this.lake) ? [this.lake] : [];
+    const verdict = judge({ remembered, here, seenAt: this.tick(), unrecordedCommits, consentedAt });
     if (!verdict.feedsLake) return verdict;
     server.remembered = JSON.parse(JSON.stringify(verdict.remember));
     this.lake = { origin: here, writtenAt: this.tick() };

@@ -1,4 +1,4 @@
-import type { Sample } from '../status-monitor.js';
+import type { StatusSample } from '../status-monitor.js';
 import { formatCount, formatDuration } from '../units.js';
 import { html, type Markup } from './markup.js';
 
@@ -10,14 +10,14 @@ interface Point {
   value: number;
 }
 
-export function lagChart(samples: Sample[]): Markup {
+export function lagChart(samples: StatusSample[]): Markup {
   const points = samples.flatMap(({ at, lagSeconds }) =>
     lagSeconds === null ? [] : { at, value: lagSeconds },
   );
   return chart('Lag', points, formatDuration);
 }
 
-export function throughputChart(samples: Sample[]): Markup {
+export function throughputChart(samples: StatusSample[]): Markup {
   let from = 0;
   const points = samples.slice(1).map(({ at, rows }) => {
     while (at - samples[from + 1]!.at >= RATE_WINDOW_MS) from++;

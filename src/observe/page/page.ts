@@ -9,7 +9,7 @@ import {
   ownErrorOf,
   stateOf,
 } from '../health.js';
-import type { Sample, StatusReading } from '../status-monitor.js';
+import type { StatusSample, StatusReading } from '../status-monitor.js';
 import type { PipelineReport, TableReport } from '../status.js';
 import { formatCount } from '../units.js';
 import { lagChart, throughputChart } from './chart.js';
@@ -35,12 +35,12 @@ const digest = (text: string) => `'sha256-${createHash('sha256').update(text).di
 
 export const PAGE_POLICY = `default-src 'none'; connect-src 'self'; img-src data:; script-src ${digest(SCRIPT)}; style-src ${digest(STYLE)}`;
 
-/** Tables that need a look come first. */
+/** Tables that need attention come first. */
 const URGENCY: Health[] = ['bad', 'busy', 'good', 'off'];
 
 export function renderPage(
   { pipelines, error }: StatusReading,
-  history: (pipeline: string) => Sample[],
+  history: (pipeline: string) => StatusSample[],
 ): string {
   return html`<!doctype html>
     <html lang="en">
@@ -79,7 +79,7 @@ function summary(pipelines: PipelineReport[]): Markup {
   return healths.includes('good') ? badge('good', 'All running') : badge('off', 'No pipeline runs');
 }
 
-function pipelineCard(pipeline: PipelineReport, samples: Sample[]): Markup {
+function pipelineCard(pipeline: PipelineReport, samples: StatusSample[]): Markup {
   const urgency = (table: TableReport) => URGENCY.indexOf(healthOfTable(table));
   const error = ownErrorOf(pipeline);
   const facts = [

@@ -1,12 +1,14 @@
-// Whether this database is the one that feeds the lake. docs/recovery.md lists every event against the outcome.
+// Decides whether this database is the one that feeds the lake. docs/recovery.md lists the outcome of each
+// event.
 //
-// A copy of a database holds the same pipelines, offsets and built-in catalog as its original, so nothing inside
-// it tells the two apart. Two things do: where and since when the server runs, and what the lake has been given.
+// A copy of a database holds the same pipelines, offsets and built-in catalog as its original, so nothing
+// inside it tells the two apart. Two things outside it do: where and since when the server runs, and which
+// commits the lake has.
 
 import type { Origin } from './origin.js';
 
 /** What a database remembers of the server that last ran the pipeline. */
-export interface Remembered extends Origin {
+export interface RememberedOrigin extends Origin {
   /** Other addresses by which that server, or one that it took over from, was reached. */
   otherAddressIds?: string[];
   /** A person has let this database take over the commits that other servers made up to this time. */
@@ -16,7 +18,7 @@ export interface Remembered extends Origin {
 }
 
 /** A commit in the lake that this database has no record of. */
-export interface StrangeCommit {
+export interface UnrecordedCommit {
   /** Where it came from. Format version 1 may give only the address. */
   origin: Partial<Origin> & Pick<Origin, 'addressId'>;
   /** By the clock of the server that it came from. */
@@ -25,11 +27,11 @@ export interface StrangeCommit {
 
 export interface Evidence {
   /** Absent for a pipeline that has never run. */
-  remembered: Remembered | undefined;
+  remembered: RememberedOrigin | undefined;
   here: Origin;
   /** When this server was first seen to take writes. */
   seenAt: number;
-  strangeCommits: StrangeCommit[];
+  unrecordedCommits: UnrecordedCommit[];
   /** When a person last said, on this very server, that it replaces the original. */
   consentedAt: number | undefined;
 }
@@ -44,13 +46,13 @@ export type History = 'continued' | 'upgraded' | 'restored';
 
 export type Verdict =
   | { feedsLake: false; reason: string }
-  | { feedsLake: true; history: History; takesOver: boolean; remember: Remembered };
+  | { feedsLake: true; history: History; takesOver: boolean; remember: RememberedOrigin };
 
 const ADDRESSES_KEPT = 20;
 
 export function judge(evidence: Evidence): Verdict {
-  const { remembered, here, seenAt, strangeCommits, consentedAt = 0 } = evidence;
-  // Consent serves once. Otherwise two databases could take the lake from each other for ever.
+  const { remembered, here, seenAt, unrecordedCommits, consentedAt = 0 } = evidence;
+  // Consent counts only once. Otherwise two databases could take the lake from each other for ever.
   const consent = consentedAt > (remembered?.judgedAt ?? 0);
   const doubt = findDoubt(evidence);
   if (doubt && !consent) return { feedsLake: false, reason: doubt };
@@ -58,13 +60,13 @@ export function judge(evidence: Evidence): Verdict {
   const history = remembered ? historyBetween(remembered, here) : 'continued';
   if (doubt) {
     // The original's addresses are forgotten, so that any later commit of its own shows that it still runs.
-    const supersedes = strangeCommits.reduce(
+    const supersedes = unrecordedCommits.reduce(
       (latest, { writtenAt = 0 }) => Math.max(latest, writtenAt),
       seenAt,
     );
     return { feedsLake: true, history, takesOver: true, remember: { ...here, supersedes, judgedAt: seenAt } };
   }
-  const provenOurs = strangeCommits.filter(({ origin }) => sameProcess(origin, here));
+  const provenOurs = unrecordedCommits.filter(({ origin }) => sameProcess(origin, here));
   const others = new Set([...addressesOf(remembered), ...provenOurs.map(({ origin }) => origin.addressId)]);
   others.delete(here.addressId);
   const otherAddressIds = [...others].slice(0, ADDRESSES_KEPT);
@@ -72,17 +74,18 @@ export function judge(evidence: Evidence): Verdict {
   return { feedsLake: true, history, takesOver: false, remember };
 }
 
-function findDoubt({ remembered, here, seenAt, strangeCommits }: Evidence): string | undefined {
+function findDoubt({ remembered, here, seenAt, unrecordedCommits }: Evidence): string | undefined {
   const known = addressesOf(remembered);
   if (remembered && !known.includes(here.addressId) && !sameServer(remembered, here)) {
     return 'it is on another server, at another address';
   }
-  for (const { origin, writtenAt = 0 } of strangeCommits) {
+  for (const { origin, writtenAt = 0 } of unrecordedCommits) {
     if (writtenAt <= (remembered?.supersedes ?? -1) || sameProcess(origin, here)) continue;
     if (![here.addressId, ...known].includes(origin.addressId)) {
       return 'the lake has commits from a database at another address';
     }
-    // One address may lead to two servers, from two networks. A standby, though, runs long before it takes writes.
+    // From two networks, one address may lead to two servers, so a commit made while this server was a primary
+    // is another's. A promoted standby started long before it became one, so its start time is not used.
     const primarySince = sameTimeline(origin, here) ? (here.startedAt ?? seenAt) : seenAt;
     if (writtenAt > primarySince) return 'another server has fed the lake while this one was running';
   }
@@ -95,7 +98,7 @@ function historyBetween(before: Origin, after: Origin): History {
   return keptOids && (after.majorVersion ?? 0) > (before.majorVersion ?? Infinity) ? 'upgraded' : 'restored';
 }
 
-function addressesOf(remembered: Remembered | undefined): string[] {
+function addressesOf(remembered: RememberedOrigin | undefined): string[] {
   return remembered ? [remembered.addressId, ...(remembered.otherAddressIds ?? [])] : [];
 }
 

@@ -8,9 +8,9 @@ import {
   type Evidence,
   type History,
   judge,
-  type Remembered,
+  type RememberedOrigin,
   sameProcess,
-  type StrangeCommit,
+  type UnrecordedCommit,
   type Verdict,
 } from './judge.js';
 import { inMilliseconds, type Origin, readOrigin } from './origin.js';
@@ -37,14 +37,14 @@ export class Lineage {
   /** Judges by the server alone, before anything has touched the lake. */
   static async establish(
     context: LineageContext,
-    stored: Remembered | undefined,
+    stored: RememberedOrigin | undefined,
     { mayTakeOver = true } = {},
   ): Promise<Lineage> {
     const { pipeline, database, addressId } = context;
     const { origin: here, now } = await readOrigin(database, addressId);
     const remembered = stored && (await withStartTime(stored, here, context));
     const consentedAt = mayTakeOver ? await readConsent(database, pipeline, here) : undefined;
-    return new Lineage(pipeline, { remembered, here, seenAt: now, strangeCommits: [], consentedAt });
+    return new Lineage(pipeline, { remembered, here, seenAt: now, unrecordedCommits: [], consentedAt });
   }
 
   get here(): Origin {
@@ -61,7 +61,7 @@ export class Lineage {
   }
 
   /** To be stored with the offset. */
-  get remembered(): Remembered {
+  get remembered(): RememberedOrigin {
     return this.verdict.remember;
   }
 
@@ -70,12 +70,15 @@ export class Lineage {
     return { origin: this.here, writtenAt: Date.now() + this.clockOffset };
   }
 
-  /** Judges again with what the lake holds. `readAgain` looks at the same tables once more. */
+  /**
+   * Judges again, now with the lake's unrecorded commits. If one is recent, it waits and calls `readAgain`, to
+   * see whether the server that made it is still committing.
+   */
   async admit(
-    commits: StrangeCommit[],
-    watch: { readAgain(): Promise<StrangeCommit[]>; flushIntervalMs: number; signal: AbortSignal },
+    commits: UnrecordedCommit[],
+    watch: { readAgain(): Promise<UnrecordedCommit[]>; flushIntervalMs: number; signal: AbortSignal },
   ): Promise<void> {
-    this.weigh(commits);
+    this.judgeWith(commits);
     const { here, seenAt, remembered } = this.evidence;
     const recent = commits.some(
       ({ origin, writtenAt = 0 }) => !sameProcess(origin, here) && writtenAt > seenAt - RECENT_MS,
@@ -83,17 +86,17 @@ export class Lineage {
     if (!recent || this.takesOver || (remembered && sameProcess(remembered, here))) return;
     const { signal } = watch;
     await sleep(Math.min(LONGEST_WATCH_MS, 1000 + 2 * watch.flushIntervalMs), undefined, { signal });
-    this.weigh(await watch.readAgain());
+    this.judgeWith(await watch.readAgain());
   }
 
-  /** Consent covers what the lake held when it was first judged, and not what another server adds later. */
-  closeConsent(): void {
+  /** Consent covers what the lake held when it was first judged. After this call it covers no later commit. */
+  useUpConsent(): void {
     this.evidence.remembered = this.remembered;
   }
 
-  private weigh(commits: StrangeCommit[]): void {
+  private judgeWith(commits: UnrecordedCommit[]): void {
     if (commits.length === 0) return;
-    this.evidence.strangeCommits = commits;
+    this.evidence.unrecordedCommits = commits;
     this.verdict = this.decide();
   }
 
@@ -115,7 +118,10 @@ export class Lineage {
   }
 }
 
-/** A request that is older than this server came with the copy, and was meant for the original. */
+/**
+ * When a person last asked for a takeover. A request that is older than this server, or that it replayed as a
+ * standby, came with the copy and was meant for the original.
+ */
 async function readConsent(database: Queryable, pipeline: string, here: Origin) {
   const { rows } = await database.query<{ at: number | null }>(
     `SELECT ${inMilliseconds('max(at)')} AS at FROM (
@@ -131,7 +137,7 @@ async function readConsent(database: Queryable, pipeline: string, here: Origin) 
 }
 
 /** Format version 1 stored no start time. A commit since this server started shows that it was this one's. */
-async function withStartTime(stored: Remembered, here: Origin, { database, pipeline }: LineageContext) {
+async function withStartTime(stored: RememberedOrigin, here: Origin, { database, pipeline }: LineageContext) {
   if (stored.startedAt !== undefined || stored.timeline !== here.timeline) return stored;
   const { rowCount } = await database.query(
     'SELECT FROM tide.relay_pipeline_state WHERE pipeline = $1 AND last_commit_at > pg_postmaster_start_time()',

@@ -16,13 +16,13 @@ export interface Origin {
   majorVersion?: number;
   /** When the server process started, in milliseconds by its own clock. No copy of a server has the same. */
   startedAt?: number;
-  /** When it last recovered from WAL, which a copy of a running server must do and a clean restart does not. */
+  /** When it last recovered from WAL. A copy of a running server must recover, while a clean restart does not. */
   recoveredAt?: number;
   /** The address and port on which the server itself took the connection, behind any name or pooler. */
   listensOn?: string;
 }
 
-export interface Sighting {
+export interface OriginReading {
   origin: Origin;
   /** The server's clock when it was read. */
   now: number;
@@ -30,7 +30,7 @@ export interface Sighting {
 
 export const inMilliseconds = (timestamp: string) => `floor(extract(epoch FROM ${timestamp}) * 1000)::float8`;
 
-export async function readOrigin(database: Queryable, addressId: string): Promise<Sighting> {
+export async function readOrigin(database: Queryable, addressId: string): Promise<OriginReading> {
   const timeline = await readTimeline(database);
   // Recovery discards the statistics, and so sets the time of their last reset.
   const recoveredAt = await valueIfAllowed<number>(

@@ -1,7 +1,7 @@
-import type { Remembered } from '../lineage/judge.js';
+import type { RememberedOrigin } from '../lineage/judge.js';
 import type { Origin } from '../lineage/origin.js';
 
-/** Which messages of an outbox are in the lake. Survives JSON. */
+/** Which messages of an outbox are in the lake. It is stored as JSON. */
 export interface Cursor {
   outbox: string;
   /** A `pg_snapshot`: the messages of every transaction that it sees are delivered. */
@@ -11,29 +11,29 @@ export interface Cursor {
   highestId: string;
   /** After a restore or a rollback, the lake may already hold any message up to this id. */
   doubtfulUpTo: string;
-  /** While a restored outbox is read again: what was delivered from the cluster that it was dumped from. */
+  /** Present while an outbox is read again after a restore. It says what the original cluster had delivered. */
   beforeRestore?: Pick<Cursor, 'snapshot' | 'highestId'>;
 }
 
 /** A cursor, and the position under which the sink stores it. */
-export interface Place {
+export interface CursorAtPosition {
   position: string;
   cursor: Cursor;
 }
 
-/** The state of a sink's checkpoint. */
-export interface LakeState {
+/** What a checkpoint in the lake holds beside its position. */
+export interface OutboxCheckpointState {
   origin: Origin;
   writtenAt?: number;
   cursor: Cursor;
 }
 
-/** The state of the offset. `tide.delivered_snapshot` reads `origin` and `cursor.snapshot`. */
+/** The JSON in the offset row. `tide.delivered_snapshot` reads `origin` and `cursor.snapshot`. */
 export interface OffsetState {
-  origin: Remembered;
+  origin: RememberedOrigin;
   cursor?: Cursor;
-  /** Saved before each commit to the sink. */
-  next?: Place;
+  /** The commit that is about to be made. It is saved first, so that this database recognises it afterwards. */
+  next?: CursorAtPosition;
 }
 
 export function highestOf(...ids: (string | null | undefined)[]): string {

@@ -1,18 +1,19 @@
 import type { Rejection } from '../../batch/batch.js';
 import type { Queryable } from '../../postgres/database.js';
 import { messagesBetween, type MessageScope } from './messages.js';
-import type { Step } from './step.js';
+import type { DeliveryStep } from './step.js';
 
-// A retry only stamps a letter with its own transaction. The letter is then read like any message of that
-// transaction, so the cursor delivers it exactly once, and it is deleted when the cursor has passed it.
+// Asking for a retry only stamps a dead letter with the id of the asking transaction. The letter is then read
+// like any message of that transaction, so the cursor delivers it exactly once. It is deleted once the cursor
+// has passed it.
 
 const REASONS = 'unnest($2::bigint[], $3::text[]) rejected (id, reason)';
 
-/** May be repeated for the same step. */
+/** Calling it again for the same step changes nothing. */
 export async function storeDeadLetters(
   transaction: Queryable,
   scope: MessageScope,
-  step: Step,
+  step: DeliveryStep,
   rejections: Rejection[],
 ): Promise<void> {
   const values = [

@@ -1,16 +1,19 @@
 import { rm } from 'node:fs/promises';
 import { OUTBOX_SHAPE, type Rejection, type SourceTable, type Spool } from '../../batch/batch.js';
 import type { SourceContext } from '../source.js';
-import type { Cursor, LakeState, Place } from './cursor.js';
+import type { Cursor, OutboxCheckpointState, CursorAtPosition } from './cursor.js';
 import { deleteDeliveredLetters, storeDeadLetters } from './dead-letters.js';
 import type { MessageScope } from './messages.js';
 import { takeOversized } from './oversized.js';
 import { offsetOf, type Resumption } from './resume.js';
-import { StepReader, type Step, type Target } from './step.js';
+import { StepReader, type DeliveryStep, type DeliveryTarget } from './step.js';
 
-/** Moves one outbox's messages into its sink: save the intent, commit, save the offset. */
+/**
+ * Moves one outbox's messages into its sink. Each step is recorded in the offset row, committed, and then saved
+ * as done.
+ */
 export class Delivery {
-  private place: Place;
+  private delivered: CursorAtPosition;
   /** What the sink would say if it were opened now. */
   private lake: { position?: string; damage?: string };
   private readonly reader: StepReader;
@@ -22,21 +25,23 @@ export class Delivery {
     private readonly maxRowBytes: number,
     private readonly context: SourceContext,
   ) {
-    this.place = start;
+    this.delivered = start;
     this.lake = { position: start.opened.checkpoint?.position, damage: start.opened.damage };
     this.reader = new StepReader(scope, table.settings.mode === 'mirror', context);
   }
 
   get cursor(): Cursor {
-    return this.place.cursor;
+    return this.delivered.cursor;
   }
 
   /** Each step is read while the one before it is committed. A drain ends it after the step under way. */
-  async deliver(target: Target): Promise<void> {
-    let step: Step | undefined = await this.reader.read(this.cursor, target);
+  async deliver(target: DeliveryTarget): Promise<void> {
+    let step: DeliveryStep | undefined = await this.reader.read(this.cursor, target);
     while (step) {
       const last: boolean = step.reachesTarget || this.context.drain.aborted;
-      const reading: Promise<Step> | undefined = last ? undefined : this.reader.read(step.cursor, target);
+      const reading: Promise<DeliveryStep> | undefined = last
+        ? undefined
+        : this.reader.read(step.cursor, target);
       const committing: Promise<void> = this.commit(step);
       // Neither may be left running when the other fails.
       await Promise.allSettled([committing, reading]);
@@ -47,14 +52,14 @@ export class Delivery {
   }
 
   /** Whether somebody has dropped or rolled back the table since the last commit. */
-  async disturbed(): Promise<boolean> {
+  async wasChangedByOthers(): Promise<boolean> {
     const { checkpoint, damage } = await this.context.sink.open(this.table);
     return (
       checkpoint?.position !== this.lake.position || (damage !== undefined && damage !== this.lake.damage)
     );
   }
 
-  private async commit(step: Step): Promise<void> {
+  private async commit(step: DeliveryStep): Promise<void> {
     const { database, offsets } = this.context;
     if (step.spool) {
       const { spool, oversized } = await takeOversized(step.spool, this.maxRowBytes);
@@ -62,19 +67,19 @@ export class Delivery {
       await this.commitSpool(step, spool);
       await rm(spool.path, { force: true });
     }
-    this.place = { position: step.spool ? step.position : this.place.position, cursor: step.cursor };
+    this.delivered = { position: step.spool ? step.position : this.delivered.position, cursor: step.cursor };
     await database.transaction(async (transaction) => {
-      await offsets.save(offsetOf(this.start.lineage, this.place), transaction);
+      await offsets.save(offsetOf(this.start.lineage, this.delivered), transaction);
       await deleteDeliveredLetters(transaction, this.scope, step.cursor.snapshot);
     });
   }
 
-  private async commitSpool(step: Step, spool: Spool): Promise<void> {
+  private async commitSpool(step: DeliveryStep, spool: Spool): Promise<void> {
     const { sink, offsets, report, log } = this.context;
     const began = performance.now();
     report.oldestUndelivered(step.oldest);
-    await offsets.save(offsetOf(this.start.lineage, this.place, step));
-    const state: LakeState = { ...this.start.lineage.stamp(), cursor: step.cursor };
+    await offsets.save(offsetOf(this.start.lineage, this.delivered, step));
+    const state: OutboxCheckpointState = { ...this.start.lineage.stamp(), cursor: step.cursor };
     const rejected = new Set<string>();
     const [outcome] = await sink.commit([
       {
@@ -102,13 +107,14 @@ export class Delivery {
     });
   }
 
-  private async reject(step: Step, rejections: Rejection[]): Promise<void> {
+  private async reject(step: DeliveryStep, rejections: Rejection[]): Promise<void> {
     const { database, offsets, log, signal } = this.context;
     await database.session(async (client) => {
       await client.query('BEGIN');
       await storeDeadLetters(client, this.scope, step, rejections);
-      // Saved again for its fence: a relay that lost the pipeline must not file what another has delivered.
-      await offsets.save(offsetOf(this.start.lineage, this.place, step), client);
+      // Saving the offset checks the lease. A relay that has lost the pipeline must not store as dead letters
+      // what another has delivered.
+      await offsets.save(offsetOf(this.start.lineage, this.delivered, step), client);
       await client.query('COMMIT');
     }, signal);
     log.warn(

@@ -7,13 +7,17 @@ const { escapeLiteral } = pg;
 export interface MessageScope {
   pipeline: string;
   outbox: string;
-  /** Whether dead letters were there at the start. Their messages are then not read a second time. */
+  /**
+   * Whether the pipeline had dead letters when it started. If so, their messages are left out, or a step that
+   * is repeated would deliver them twice.
+   */
   hasDeadLetters: boolean;
 }
 
 /**
  * A query for the messages that a snapshot sees and a cursor has not delivered. Values are inlined, because
- * COPY takes no parameters. The two index ranges spare it all that was published beside an old open transaction.
+ * COPY takes no parameters. It reads two index ranges, the transactions that were open and those that are new,
+ * so that an old open transaction does not make it scan everything published since.
  */
 export function messagesBetween(scope: MessageScope, from: Cursor, to: string): string {
   const [start, end] = [parseSnapshot(from.snapshot), parseSnapshot(to)];
@@ -40,7 +44,7 @@ export function messagesBetween(scope: MessageScope, from: Cursor, to: string): 
                      AND xid <> ALL ('{${end.inProgress.join()}}'::xid8[]))`;
 }
 
-/** The same, with the dead letters whose retry was asked for in that span. */
+/** Like `messagesBetween`, plus the dead letters whose retry was asked for between the two snapshots. */
 export function deliveriesBetween(scope: MessageScope, from: Cursor, to: string): string {
   return `(${messagesBetween(scope, from, to)}
            UNION ALL
@@ -66,7 +70,7 @@ const OPERATION = `CASE
     coalesce(${envelopeOperation('payload')}, ${envelopeOperation("(payload -> 'payload')")}, 'insert')
   ELSE 'insert' END`;
 
-/** Gives the lines of `OUTBOX_SHAPE`. */
+/** A query for the columns of `OUTBOX_SHAPE`. */
 export function spoolQuery(outbox: string, deliveries: string): string {
   return `SELECT ${escapeLiteral(`outbox_${outbox}:`)} || id || ':0', id, ${OPERATION}, payload, headers, created_at
           FROM ${deliveries} m`;

@@ -1,7 +1,9 @@
-// Invariant: the sink's checkpoint says what is delivered, but it is believed only if this database has heard
-// of it. Each position is saved in the offset before the sink commits it, and so after every transaction that it
-// covers. A database that knows the position therefore holds those transactions, whatever it was restored from.
-// In every other case the retained messages are read again, and the sink takes those that it lacks.
+// Finds where an outbox pipeline goes on.
+//
+// The sink's checkpoint says what has been delivered, but it is believed only if this database has a record of
+// it. Each position is saved in the offset row before the sink commits it, and so after every transaction that
+// it covers. A database that has the record therefore has those transactions, whatever it was restored from. In
+// every other case the retained messages are read again, and the sink takes those that it lacks.
 
 import { OUTBOX_SHAPE, START_POSITION, type SourceTable } from '../../batch/batch.js';
 import type { OpenedTable } from '../../batch/sink.js';
@@ -10,19 +12,29 @@ import { sameDatabase, sameTimeline } from '../lineage/judge.js';
 import { Lineage } from '../lineage/lineage.js';
 import type { Origin } from '../lineage/origin.js';
 import type { Offset, SourceContext } from '../source.js';
-import { highestOf, type Cursor, type LakeState, type OffsetState, type Place } from './cursor.js';
+import {
+  highestOf,
+  type Cursor,
+  type OutboxCheckpointState,
+  type OffsetState,
+  type CursorAtPosition,
+} from './cursor.js';
 import { deleteDeliveredLetters, restampRetries } from './dead-letters.js';
 import { NO_TRANSACTIONS } from './snapshot.js';
 
-export interface Resumption extends Place {
+export interface Resumption extends CursorAtPosition {
   lineage: Lineage;
   opened: OpenedTable;
   /** A step that may have reached the sink in part. */
-  interrupted?: Place;
+  interrupted?: CursorAtPosition;
   warning?: string;
 }
 
-export function offsetOf(lineage: Lineage, { position, cursor }: Place, next?: Place): Offset {
+export function offsetOf(
+  lineage: Lineage,
+  { position, cursor }: CursorAtPosition,
+  next?: CursorAtPosition,
+): Offset {
   const state: OffsetState = {
     origin: lineage.remembered,
     cursor,
@@ -45,13 +57,13 @@ export async function resume(
   const stored = loaded ?? (await saveStart(origin, context));
   const state = stored.state as OffsetState;
   const cursorAt = (position: string) =>
-    [{ ...stored, cursor: state.cursor }, state.next].find((place) => place?.position === position)?.cursor;
+    [{ ...stored, cursor: state.cursor }, state.next].find((each) => each?.position === position)?.cursor;
 
   let opened = await openAsFeeder(table, lineage, cursorAt, flushIntervalMs, context);
   if (!opened.checkpoint && stored.position !== START_POSITION)
     opened = await context.sink.recreate(table, OUTBOX_SHAPE);
   const position = opened.checkpoint?.position ?? START_POSITION;
-  const lake = lakeStateOf(opened);
+  const lake = checkpointStateOf(opened);
   let known = cursorAt(position);
   if (!state.cursor && lake && (await stillHolds(database, lake, table, origin))) known = lake.cursor;
   if (known) await deleteDeliveredLetters(database, { pipeline, outbox: table.name }, known.snapshot);
@@ -93,7 +105,7 @@ async function openAsFeeder(
 ): Promise<OpenedTable> {
   const read = async () => {
     const opened = await sink.open(table);
-    const lake = lakeStateOf(opened);
+    const lake = checkpointStateOf(opened);
     return lake && !cursorAt(opened.checkpoint!.position) ? [lake] : [];
   };
   await lineage.admit(await read(), { readAgain: read, flushIntervalMs, signal });
@@ -107,9 +119,9 @@ async function saveStart(origin: Origin, context: SourceContext): Promise<Offset
   return offset;
 }
 
-function lakeStateOf({ checkpoint }: OpenedTable): LakeState | undefined {
-  const state = JSON.parse(checkpoint?.state ?? '{}') as Partial<LakeState>;
-  return state.origin && state.cursor?.outbox ? (state as LakeState) : undefined;
+function checkpointStateOf({ checkpoint }: OpenedTable): OutboxCheckpointState | undefined {
+  const state = JSON.parse(checkpoint?.state ?? '{}') as Partial<OutboxCheckpointState>;
+  return state.origin && state.cursor?.outbox ? (state as OutboxCheckpointState) : undefined;
 }
 
 function startOver(table: SourceTable, highestId: string): Cursor {
@@ -123,10 +135,15 @@ function startOver(table: SourceTable, highestId: string): Cursor {
 }
 
 /**
- * A pipeline that was deleted and saved again has no offset to vouch for the checkpoint. It holds unless
- * transaction ids that it counts as delivered have been, or are yet to be, issued a second time.
+ * Whether a checkpoint can be trusted without an offset row, as after the pipeline was deleted and saved again.
+ * It can unless transaction ids that it counts as delivered have been issued a second time, or will be.
  */
-async function stillHolds(database: Queryable, lake: LakeState, table: SourceTable, origin: Origin) {
+async function stillHolds(
+  database: Queryable,
+  lake: OutboxCheckpointState,
+  table: SourceTable,
+  origin: Origin,
+) {
   const { outbox, snapshot, takenAt } = lake.cursor;
   if (outbox !== table.name || !sameTimeline(lake.origin, origin)) return false;
   const { rowCount } = await database.query(

@@ -7,7 +7,7 @@ export interface OutboxSettings {
   author: string;
   table: TableSettings;
   flushIntervalMs: number;
-  /** A commit starts once so many messages wait. */
+  /** A commit starts as soon as this many messages are waiting. */
   batchSize: number;
   /** A longer message becomes a dead letter. */
   maxRowBytes: number;

@@ -7,12 +7,12 @@ import { resume } from './resume.js';
 import { outboxTable, type OutboxSettings } from './settings.js';
 import { STEP_MESSAGES } from './step.js';
 import { takeTarget } from './target.js';
-import { Watcher } from './watcher.js';
+import { OutboxWatcher } from './watcher.js';
 
 const SWEEP_EVERY_MS = 5000;
 const SWEEP_MESSAGES = 20_000;
 /** An idle pipeline must notice a dropped table while the messages that could refill it are still retained. */
-const INSPECT_EVERY_MS = 60_000;
+const AUDIT_EVERY_MS = 60_000;
 
 export const runOutboxSource: Source<OutboxSettings> = async (settings, context) => {
   const { outbox } = settings;
@@ -58,43 +58,51 @@ async function begin(
   return delivery;
 }
 
+/** Delivers messages as they come, until the pipeline drains or must find its position again. */
 async function follow(delivery: Delivery, settings: OutboxSettings, context: SourceContext) {
   const { outbox, flushIntervalMs } = settings;
-  const watcher = Watcher.of(context.database);
+  const watcher = OutboxWatcher.of(context.database);
   const limit = Math.min(settings.batchSize, STEP_MESSAGES);
   let sweepAt = 0;
-  let inspectAt = performance.now() + INSPECT_EVERY_MS;
+  let auditAt = performance.now() + AUDIT_EVERY_MS;
   let waitingSince = Infinity;
   while (!context.drain.aborted) {
     const sweepDue = performance.now() >= sweepAt;
     const { snapshot } = delivery.cursor;
     const { pipeline } = context;
-    const answer = await watcher.ask({ pipeline, outbox, snapshot, limit, flushIntervalMs, sweep: sweepDue });
+    const activity = await watcher.nextPoll({
+      pipeline,
+      outbox,
+      snapshot,
+      limit,
+      flushIntervalMs,
+      sweep: sweepDue,
+    });
     context.signal.throwIfAborted();
     if (context.drain.aborted) break;
     if (context.resyncs.pending().length > 0) return 'begin-again';
 
     const now = performance.now();
-    waitingSince = answer.waiting > 0 ? Math.min(waitingSince, now, now - answer.oldestAgeMs) : Infinity;
+    waitingSince = activity.waiting > 0 ? Math.min(waitingSince, now, now - activity.oldestAgeMs) : Infinity;
     const waitedMs = now - waitingSince;
-    if (answer.retries || answer.waiting >= limit || waitedMs + watcher.pauseMs >= flushIntervalMs) {
+    if (activity.retries || activity.waiting >= limit || waitedMs + watcher.pauseMs >= flushIntervalMs) {
       const target = await takeTarget(settings, context);
       if (target.enabled) await delivery.deliver(target);
       waitingSince = Infinity;
-    } else if (answer.waiting > 0) {
+    } else if (activity.waiting > 0) {
       context.report.oldestUndelivered(new Date(Date.now() - waitedMs));
     }
 
-    if (now >= inspectAt) {
-      if (await delivery.disturbed()) return 'begin-again';
-      inspectAt = now + INSPECT_EVERY_MS;
+    if (now >= auditAt) {
+      if (await delivery.wasChangedByOthers()) return 'begin-again';
+      auditAt = now + AUDIT_EVERY_MS;
     }
-    if (sweepDue && !(answer.expired && (await sweep(outbox, context)))) sweepAt = now + SWEEP_EVERY_MS;
+    if (sweepDue && !(activity.expired && (await sweep(outbox, context)))) sweepAt = now + SWEEP_EVERY_MS;
   }
   return 'drained';
 }
 
-/** Returns whether there may be more to sweep. */
+/** Deletes a batch of messages that are past their retention. Returns whether there may be more. */
 async function sweep(outbox: string, { database, signal }: SourceContext): Promise<boolean> {
   const { rows } = await database.session(
     (client) =>

@@ -6,26 +6,27 @@ import { SpoolWriter } from '../../batch/spool-writer.js';
 import { copyText } from '../../postgres/copy-text.js';
 import { legacyEncodingOf } from '../../postgres/encoding.js';
 import type { SourceContext } from '../source.js';
-import { highestOf, type Cursor, type Place } from './cursor.js';
+import { highestOf, type Cursor, type CursorAtPosition } from './cursor.js';
 import { deliveriesBetween, messagesBetween, type MessageScope, spoolQuery } from './messages.js';
 import { formatSnapshot, parseSnapshot } from './snapshot.js';
 
 /** A backlog is committed in steps of about this size, so that progress shows and survives a kill. */
 export const STEP_MESSAGES = 200_000;
+/** If this many transactions would have to wait for a later step, the backlog is not cut at all. */
 const MOST_HELD_BACK = 1000;
 
 /** A moment up to which messages are to be delivered. */
-export interface Target extends Pick<Cursor, 'snapshot' | 'takenAt' | 'beforeRestore'> {
+export interface DeliveryTarget extends Pick<Cursor, 'snapshot' | 'takenAt' | 'beforeRestore'> {
   /** Set to repeat a step whose commit failed: it is then read whole, and stored under the same position. */
   position?: string;
 }
 
-/** Whole transactions on their way to one commit. */
-export interface Step extends Place {
+/** The messages of some whole transactions, which go into the lake in one commit. */
+export interface DeliveryStep extends CursorAtPosition {
   from: Cursor;
   /** Absent if there are no messages. */
   spool?: Spool;
-  /** As in `Shape`. */
+  /** Whether values may hold stand-ins for bytes that have no character. */
   standIns?: boolean;
   oldest?: Date;
   /** Whether the lake may already hold some of the messages. */
@@ -33,7 +34,7 @@ export interface Step extends Place {
   reachesTarget: boolean;
 }
 
-interface Extent {
+interface StepExtent {
   messages: number;
   bytes: number;
   lowest: string | null;
@@ -49,7 +50,7 @@ export class StepReader {
     private readonly context: SourceContext,
   ) {}
 
-  read(from: Cursor, target: Target): Promise<Step> {
+  read(from: Cursor, target: DeliveryTarget): Promise<DeliveryStep> {
     return this.context.database.session(async (client) => {
       const { snapshot, extent } = await this.plan(client, from, target);
       const reachesTarget = snapshot === target.snapshot;
@@ -70,12 +71,12 @@ export class StepReader {
     }, this.context.signal);
   }
 
-  private async plan(client: Client, from: Cursor, target: Target) {
+  private async plan(client: Client, from: Cursor, target: DeliveryTarget) {
     for (let limit = STEP_MESSAGES; ;) {
       const snapshot = target.position
         ? target.snapshot
         : await this.cut(client, from, target.snapshot, limit);
-      const { rows } = await client.query<Extent>(
+      const { rows } = await client.query<StepExtent>(
         `SELECT count(*)::float8 AS messages, coalesce(sum(pg_column_size(payload)), 0)::float8 AS bytes,
                 min(id)::text AS lowest, max(id)::text AS highest,
                 min(created_at) FILTER (WHERE isfinite(created_at)) AS oldest
@@ -102,7 +103,8 @@ export class StepReader {
     const cut = { xmax: BigInt(rows[0].xid), inProgress: end.inProgress };
     if (!this.ordered) return formatSnapshot(cut);
 
-    // A transaction may have begun early and published late. It waits for those that it has overtaken.
+    // A transaction with a low xid may have published late, so that its messages have high ids. It is held back
+    // for a later step, or it would be applied before messages with lower ids.
     const overtaking = await client.query<{ xid: string }>(
       `SELECT DISTINCT xid FROM ${messagesBetween(this.scope, from, formatSnapshot(cut))} m
        WHERE id > (SELECT min(id) FROM ${messagesBetween(this.scope, from, target)} m WHERE xid >= '${cut.xmax}')

@@ -2,10 +2,13 @@ import pg from 'pg';
 import { TidebergError } from '../../errors.js';
 import type { SourceContext } from '../source.js';
 import type { OutboxSettings } from './settings.js';
-import type { Target } from './step.js';
+import type { DeliveryTarget } from './step.js';
 
-export interface Present extends Target {
-  /** The pipeline's row as the same snapshot sees it, so that nothing published after a disable is delivered. */
+export interface PresentTarget extends DeliveryTarget {
+  /**
+   * This and `savedAt` are read under the same snapshot, so that nothing published after a disable is
+   * delivered.
+   */
   enabled: boolean;
   savedAt: string | null;
 }
@@ -14,8 +17,8 @@ export interface Present extends Target {
 export async function takeTarget(
   { outbox, author }: OutboxSettings,
   context: SourceContext,
-): Promise<Present> {
-  const { rows } = await context.database.query<Present & { found: boolean; readable: boolean }>(
+): Promise<PresentTarget> {
+  const { rows } = await context.database.query<PresentTarget & { found: boolean; readable: boolean }>(
     `SELECT pg_current_snapshot()::text AS snapshot, clock_timestamp()::text AS "takenAt",
             coalesce(c.enabled, false) AS enabled, c.updated_at::text AS "savedAt",
             EXISTS (SELECT FROM tide.tide_outbox_config WHERE outbox_name = $2) AS found,

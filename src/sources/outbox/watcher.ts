@@ -4,7 +4,7 @@ const SHORTEST_PAUSE_MS = 25;
 const LONGEST_PAUSE_MS = 250;
 const PAUSE_PER_PIPELINE_MS = 5;
 
-interface Question {
+interface OutboxPoll {
   pipeline: string;
   outbox: string;
   /** What the pipeline has delivered. */
@@ -12,26 +12,26 @@ interface Question {
   /** Messages are counted up to this number. */
   limit: number;
   flushIntervalMs: number;
-  /** Whether to look for messages past their retention too. */
+  /** Whether to check for messages past their retention too. */
   sweep: boolean;
 }
 
-export interface Answer {
+export interface OutboxActivity {
   waiting: number;
   oldestAgeMs: number;
   retries: boolean;
   expired: boolean;
 }
 
-interface Asker {
-  question: Question;
-  resolve(answer: Answer): void;
+interface WaitingPoll {
+  poll: OutboxPoll;
+  resolve(answer: OutboxActivity): void;
   reject(error: unknown): void;
 }
 
-const NOTHING: Answer = { waiting: 0, oldestAgeMs: 0, retries: false, expired: false };
+const NOTHING: OutboxActivity = { waiting: 0, oldestAgeMs: 0, retries: false, expired: false };
 
-const LOOK = `
+const POLL_QUERY = `
   SELECT * FROM (
     SELECT q.n::int, m.waiting, m."oldestAgeMs",
       EXISTS (SELECT FROM tide.relay_dlq WHERE pipeline_name = q.pipeline AND outbox_name = q.outbox
@@ -50,51 +50,54 @@ const LOOK = `
     OFFSET 0
   ) answers WHERE waiting > 0 OR retries OR expired`;
 
-const watchers = new WeakMap<Database, Watcher>();
+const watchers = new WeakMap<Database, OutboxWatcher>();
 
-/** Publishers send no NOTIFY, since it serialises commits. So one query looks for all pipelines of a process. */
-export class Watcher {
-  private askers: Asker[] = [];
+/**
+ * Polls the outboxes of all a process's pipelines in one query. Publishers send no NOTIFY, because it would
+ * serialise their commits.
+ */
+export class OutboxWatcher {
+  private waitingPolls: WaitingPoll[] = [];
   private timer: NodeJS.Timeout | undefined;
-  private lookAt = Infinity;
-  /** A look costs more the more pipelines it serves, so it is then taken less often. */
-  private crowdPauseMs = 0;
-  /** How long the last askers waited for their answer. */
+  private pollAt = Infinity;
+  /** A poll costs more the more pipelines it serves, so the pause grows with their number. */
+  private pauseForPipelinesMs = 0;
+  /** How long the last callers had to wait for the poll. */
   pauseMs = LONGEST_PAUSE_MS;
 
   private constructor(private readonly database: Database) {}
 
-  static of(database: Database): Watcher {
-    const watcher = watchers.get(database) ?? new Watcher(database);
+  static of(database: Database): OutboxWatcher {
+    const watcher = watchers.get(database) ?? new OutboxWatcher(database);
     watchers.set(database, watcher);
     return watcher;
   }
 
-  /** Answers at the next look, which is never more than a moment away. */
-  ask(question: Question): Promise<Answer> {
+  /** Resolves after the next poll, which is at most `LONGEST_PAUSE_MS` away. */
+  nextPoll(poll: OutboxPoll): Promise<OutboxActivity> {
     return new Promise((resolve, reject) => {
-      this.askers.push({ question, resolve, reject });
-      const wanted = Math.max(question.flushIntervalMs / 4, SHORTEST_PAUSE_MS, this.crowdPauseMs);
+      this.waitingPolls.push({ poll, resolve, reject });
+      const wanted = Math.max(poll.flushIntervalMs / 4, SHORTEST_PAUSE_MS, this.pauseForPipelinesMs);
       const pause = Math.min(wanted, LONGEST_PAUSE_MS);
-      if (performance.now() + pause >= this.lookAt) return;
+      if (performance.now() + pause >= this.pollAt) return;
       clearTimeout(this.timer);
-      this.lookAt = performance.now() + pause;
+      this.pollAt = performance.now() + pause;
       this.pauseMs = pause;
-      this.timer = setTimeout(() => void this.look(), pause);
+      this.timer = setTimeout(() => void this.pollAll(), pause);
     });
   }
 
-  private async look(): Promise<void> {
-    const askers = this.askers.splice(0);
-    this.lookAt = Infinity;
-    this.crowdPauseMs = askers.length * PAUSE_PER_PIPELINE_MS;
+  private async pollAll(): Promise<void> {
+    const waitingPolls = this.waitingPolls.splice(0);
+    this.pollAt = Infinity;
+    this.pauseForPipelinesMs = waitingPolls.length * PAUSE_PER_PIPELINE_MS;
     try {
-      const questions = JSON.stringify(askers.map(({ question }) => question));
-      const { rows } = await this.database.query<Answer & { n: number }>(LOOK, [questions]);
+      const polls = JSON.stringify(waitingPolls.map(({ poll }) => poll));
+      const { rows } = await this.database.query<OutboxActivity & { n: number }>(POLL_QUERY, [polls]);
       const answers = new Map(rows.map((row) => [row.n - 1, row]));
-      askers.forEach((asker, index) => asker.resolve(answers.get(index) ?? NOTHING));
+      waitingPolls.forEach((waiting, index) => waiting.resolve(answers.get(index) ?? NOTHING));
     } catch (error) {
-      for (const asker of askers) asker.reject(error);
+      for (const waiting of waitingPolls) waiting.reject(error);
     }
   }
 }

@@ -1,7 +1,7 @@
 import { type OpenedTable, TableMissing } from '../../../batch/sink.js';
 import { hasKind } from '../../../errors.js';
 import { inParallel } from '../../../parallel.js';
-import type { StrangeCommit } from '../../lineage/judge.js';
+import type { UnrecordedCommit } from '../../lineage/judge.js';
 import type { SourceContext } from '../../source.js';
 import { shapeOf } from '../schema/definition.js';
 import { decodeState, type CheckpointState } from './checkpoint-state.js';
@@ -25,13 +25,13 @@ export class LakeOpener {
     const { lineage } = this.offsetRow;
     const read = async () => {
       await this.openEach(tables, (table) => sink.open(table.source));
-      return this.withoutRecord(tables).map(({ origin, addressId, writtenAt }): StrangeCommit => {
+      return this.withoutRecord(tables).map(({ origin, addressId, writtenAt }): UnrecordedCommit => {
         return { origin: origin ?? { addressId }, writtenAt };
       });
     };
     await lineage.admit(await read(), { readAgain: read, flushIntervalMs: this.flushIntervalMs, signal });
     await this.openEach(tables, (table) => sink.claim(table.source, { takeOver: lineage.takesOver }));
-    lineage.closeConsent();
+    lineage.useUpConsent();
     for (const table of tables) table.inheritResyncs();
   }
 

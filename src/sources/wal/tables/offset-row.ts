@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { Remembered } from '../../lineage/judge.js';
+import type { RememberedOrigin } from '../../lineage/judge.js';
 import { Lineage } from '../../lineage/lineage.js';
 import type { SourceContext } from '../../source.js';
 import { formatLsn, later, type Lsn, parseLsn } from '../lsn.js';
@@ -11,7 +11,7 @@ import type { TableOffset, StoredPosition } from './continuity.js';
 
 /** The JSON in the row's `state` column. The keys are a stored format. */
 interface OffsetRowState {
-  origin: Remembered;
+  origin: RememberedOrigin;
   /**
    * A generation is a random id for each slot that the pipeline has had. Positions can be compared only within
    * one generation. The newest comes first.
@@ -31,8 +31,8 @@ interface OffsetRowState {
 const GENERATIONS_KEPT = 20;
 const OFFERS_KEPT = 16;
 
-type QualifiedName = Pick<KnownTable, 'schema' | 'name'>;
-const keyOf = ({ schema, name }: QualifiedName) => JSON.stringify([schema, name]);
+type SchemaAndName = Pick<KnownTable, 'schema' | 'name'>;
+const keyOf = ({ schema, name }: SchemaAndName) => JSON.stringify([schema, name]);
 const byName = (tables: TableOffset[]) => new Map(tables.map((table) => [keyOf(table), table]));
 
 /** The pipeline's row in `tide.tide_consumer_offsets`: where the stream starts, and where each table stands. */
@@ -86,11 +86,11 @@ export class OffsetRow {
     return this.state.tables;
   }
 
-  entryOf(table: QualifiedName): TableOffset | undefined {
+  entryOf(table: SchemaAndName): TableOffset | undefined {
     return this.tablesByName.get(keyOf(table));
   }
 
-  storedPositionOf(table: QualifiedName): StoredPosition {
+  storedPositionOf(table: SchemaAndName): StoredPosition {
     const { generations, cause, intent } = this.state;
     const { position } = this;
     return { generations, cause, position, intent: parseLsn(intent), table: this.entryOf(table) };
