@@ -1,8 +1,8 @@
-import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { runCliOk } from '../support/cli.js';
 import { expectMirrored } from '../support/lake.js';
 import { Mirror } from './mirror.js';
+import { warehouseText } from './warehouse-text.js';
 
 test('a partitioned table is one table through new, attached, truncated and detached partitions', async () => {
   const mirror = await Mirror.running(`
@@ -80,14 +80,17 @@ test('a named table is followed through a rename, and copied again after a time 
 
 test('an excluded column stays out of the lake, also under a new name', async () => {
   const mirror = await Mirror.running(
-    "CREATE TABLE people (id int PRIMARY KEY, ssn text, name text); INSERT INTO people VALUES (1, 'hush', 'a')",
+    "CREATE TABLE people (id int PRIMARY KEY, ssn text, name text); INSERT INTO people VALUES (1, 'hush', 'Alice')",
     { exclude_columns: ['ssn', 'sssn'] },
   );
   await mirror.relay.stop();
-  await mirror.run("ALTER TABLE people RENAME ssn TO tax_id; INSERT INTO people VALUES (2, 'hush', 'b')");
+  await mirror.run("ALTER TABLE people RENAME ssn TO tax_id; INSERT INTO people VALUES (2, 'hush', 'Bruno')");
   await mirror.once();
   await expectMirrored(mirror.db, 'public.people', { source: 'SELECT id, name FROM people' });
-  expect(() => execFileSync('grep', ['-rqE', 'hush|tax_id', mirror.warehouse])).toThrow();
+  const { parquet, avro, raw } = await warehouseText(mirror.warehouse);
+  // The search must find the values that are exported, or finding no secret would prove nothing.
+  for (const text of [parquet, avro]) expect(text).toMatch(/Alice.*Bruno|Bruno.*Alice/s);
+  for (const text of [parquet, avro, raw]) expect.soft(text.match(/hush|tax_id/g)).toBeNull();
   expect((await mirror.status('people')).warnings).toEqual([expect.stringContaining('names sssn')]);
 });
 
