@@ -52,7 +52,7 @@ async function writeLongBacklog(mirror: Mirror, statement: (segment: number) => 
 const LONG_LOG = { wal_init_zero: 'off', max_wal_size: '8GB' };
 
 /** For each range that was read, whether that was from a copy of the slot. */
-const stretchesIn = (log: string) =>
+const rangesIn = (log: string) =>
   [...new Set(log.match(/peek_binary_changes\('\w+', '[^']+/g))].map((call) => call.includes('ahead'));
 
 test('a long backlog is read in one pass of ranges', async () => {
@@ -64,7 +64,7 @@ test('a long backlog is read in one pass of ranges', async () => {
   );
   const before = cluster.log().length;
   await mirror.once();
-  expect(stretchesIn(cluster.log().slice(before)).slice(0, 3)).toEqual([false, true, true]);
+  expect(rangesIn(cluster.log().slice(before)).slice(0, 3)).toEqual([false, true, true]);
   const summary = 'SELECT count(*)::int AS rows, count(DISTINCT id)::int AS ids FROM public.log';
   const { stdout } = await runCliOk(['query', summary, '--output', 'json'], { db: mirror.db });
   expect(JSON.parse(stdout)).toEqual(await mirror.db.rows(summary));
@@ -75,7 +75,7 @@ test('a long backlog that holds little for the pipeline is left to the stream', 
   await writeLongBacklog(mirror, (segment) => `INSERT INTO log VALUES (${segment})`);
   const before = cluster.log().length;
   expect((await mirror.once()).output).toMatch(/until the backlog is read[^]*Streaming changes/);
-  expect(stretchesIn(cluster.log().slice(before))).toEqual([false, true]);
+  expect(rangesIn(cluster.log().slice(before))).toEqual([false, true]);
   await mirror.expectEqual('log');
 });
 

@@ -19,7 +19,7 @@ test('an Iceberg table that is dropped or set back is copied again', async () =>
   await mirror.run('INSERT INTO t VALUES (3)');
   await mirror.expectEqual('t');
 
-  // No change follows, so only the periodic look can notice.
+  // No change follows, so only the periodic audit of the lake can notice.
   await mirror.run('DELETE FROM tide.iceberg_tables');
   await mirror.relay.waitFor(() => mirror.db.value(POINTER));
   await mirror.expectEqual('t');

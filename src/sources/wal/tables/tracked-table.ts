@@ -16,6 +16,8 @@
 //   streaming         dropped    dropIfDrained        Its source table is gone, and its last changes are flushed.
 //   any other         dropped    sourceMissing        Its source table is gone. One that never existed stops.
 //   any               dropped    leavePipeline        The pipeline no longer selects it.
+//
+// `forgetWriters` and `retryIfNowReplicable` enter the same state anew.
 
 import { randomUUID } from 'node:crypto';
 import { backoffMs } from '../../../backoff.js';
