@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { storeConfigSchema } from '../../src/storage/config.js';
 import { catalogConfigSchema } from './catalogs/config.js';
-import { maintenanceSchema } from './maintain/config.js';
+import { maintenanceSchema } from '../../src/lake/model/maintenance-config.js';
 
 export const icebergConfigSchema = z.strictObject({
   ...catalogConfigSchema.shape,

@@ -1,18 +1,22 @@
-import type { SinkDefinition } from '../../src/batch/sink.js';
+import { lakeSinkParts } from '../../src/lake/definition.js';
+import type { SinkDefinition } from '../../src/sink-definition.js';
 import { STORE_ALIASES } from '../../src/storage/config.js';
 import { catalogLocalPaths } from './catalogs/config.js';
-import { icebergConfigSchema, type IcebergConfig } from './config.js';
+import { type IcebergConfig, icebergConfigSchema } from './config.js';
 
 export const icebergSink: SinkDefinition<IcebergConfig> = {
   type: 'iceberg',
-  sources: ['table', 'outbox'],
   schema: icebergConfigSchema,
   aliases: { ...STORE_ALIASES, warehouse_path: 'warehouse' },
   localPaths: catalogLocalPaths,
   checks: () => import('./checks.js'),
-  async connect(config, context) {
-    const { IcebergSink } = await import('./sink.js');
-    const { openCatalog } = await import('./catalogs/open.js');
-    return new IcebergSink(await openCatalog(config, context), config.maintenance, context);
-  },
+  ...lakeSinkParts<IcebergConfig>({
+    async openFormat(config, context) {
+      const { openIcebergFormat } = await import('./table-format.js');
+      return openIcebergFormat(config, context);
+    },
+    maintenance: (config) => config.maintenance,
+    // Such tables stay in the built-in catalog. It insists on a warehouse, but reading uses none, so any folder will do.
+    configForLeftovers: (scratchDir) => ({ warehouse: scratchDir }),
+  }),
 };

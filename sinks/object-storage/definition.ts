@@ -1,7 +1,7 @@
-import type { SinkDefinition } from '../../src/batch/sink.js';
+import type { SinkDefinition } from '../../src/sink-definition.js';
 import { STORE_ALIASES } from '../../src/storage/config.js';
 import { localFolder } from '../../src/storage/location.js';
-import { bucketUrl, objectStorageConfigSchema, type ObjectStorageConfig } from './config.js';
+import { bucketUrl, type ObjectStorageConfig, objectStorageConfigSchema } from './config.js';
 
 export const objectStorageSink: SinkDefinition<ObjectStorageConfig> = {
   type: 'object_storage',
@@ -23,5 +23,9 @@ export const objectStorageSink: SinkDefinition<ObjectStorageConfig> = {
   async connect(config, context) {
     const { ObjectStorageSink } = await import('./sink.js');
     return new ObjectStorageSink(config, context);
+  },
+  async openReader(config, context) {
+    const { MessageFilesReader } = await import('./verify-reader.js');
+    return new MessageFilesReader(config, context);
   },
 };

@@ -8,7 +8,12 @@ import { hasKind, messageOf } from '../../src/errors.js';
 import { inParallel } from '../../src/parallel.js';
 import { openStore } from '../../src/storage/open.js';
 import type { Store } from '../../src/storage/store.js';
-import type { ComparedColumn, Incomparable, LakeReader, LakeTable } from '../../src/verify/lake-reader.js';
+import type {
+  ComparedColumn,
+  ComparedTable,
+  Incomparable,
+  LakeReader,
+} from '../../src/verify/lake-reader.js';
 import { withoutRepeatNumber } from '../../src/verify/row-forms.js';
 import { bucketUrl, type ObjectStorageConfig } from './config.js';
 import { fixedPartOf, isFolderOf, parseFileName, prefixOf } from './layout.js';
@@ -35,7 +40,7 @@ export class MessageFilesReader implements LakeReader {
     this.store = openStore(config, { signal: context.signal });
   }
 
-  async open({ name }: SourceTable, shape: Shape): Promise<LakeTable | Incomparable> {
+  async open({ name }: SourceTable, shape: Shape): Promise<ComparedTable | Incomparable> {
     const prefix = prefixOf(this.config.prefix, name);
     const destination = bucketUrl(this.config) + prefix;
     try {

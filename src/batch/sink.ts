@@ -1,6 +1,4 @@
 import type { Logger } from 'pino';
-import type { z } from 'zod';
-import type { SinkChecks } from '../doctor/sink-checks.js';
 import { type ErrorDetails, TidebergError } from '../errors.js';
 import type { Database, Queryable } from '../postgres/database.js';
 import type { Checkpoint, SourceTable, Spool, StagedPiece, TableBatch } from './batch.js';
@@ -69,7 +67,7 @@ export type CommitOutcome =
 
 export interface SinkContext {
   pipeline: string;
-  /** Marks the tables as this pipeline's, among all the databases that may share a catalog. */
+  /** Identifies this pipeline as the owner of its tables, among all the databases that may share a catalog. */
   owner: string;
   /** The name of the source database. */
   databaseName: string;
@@ -89,21 +87,4 @@ export interface SinkContext {
   fence(transaction?: Queryable): Promise<void>;
   /** The position last stored in Postgres, for a sink that has nowhere to keep one. */
   storedPosition(): Promise<string | undefined>;
-}
-
-/** A value of `sink_type`. */
-export interface SinkDefinition<Config = unknown> {
-  type: string;
-  sources: SourceTable['kind'][];
-  /** The sink's own config keys. */
-  schema: z.ZodObject & z.ZodType<Config>;
-  /** Other spellings of those keys, mapped to the proper ones. */
-  aliases?: Record<string, string>;
-  /** The `flush_interval_ms` that the sink's own keys imply, if any. */
-  flushIntervalMs?(config: Config): number | undefined;
-  /** The local folders that a config names, so that the operator can limit them. */
-  localPaths(config: Config): string[];
-  /** Loads what `doctor` checks for this sink. */
-  checks?(): Promise<SinkChecks<Config>>;
-  connect(config: Config, context: SinkContext): Promise<Sink>;
 }

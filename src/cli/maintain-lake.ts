@@ -1,12 +1,9 @@
-import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
-import type { IcebergConfig } from '../../sinks/iceberg/config.js';
-import { icebergSink } from '../../sinks/iceberg/definition.js';
-import { maintainNow, type UpkeepReport } from '../../sinks/iceberg/maintain/maintain-now.js';
-import { unlockedTable } from '../../sinks/iceberg/maintain/unlocked-table.js';
 import { START_POSITION } from '../batch/batch.js';
 import { loadOffset } from '../control/offsets.js';
 import type { PipelineRow } from '../control/pipeline.js';
 import { messageOf, TidebergError } from '../errors.js';
+import { maintainNow, type UpkeepReport } from '../lake/maintain/maintain-now.js';
+import { unlockedTable } from '../lake/maintain/unlocked-table.js';
 import { addressIdOf } from '../postgres/address.js';
 import { redact } from '../redaction.js';
 import type { RememberedOrigin } from '../sources/lineage/judge.js';
@@ -31,7 +28,8 @@ export function maintainLake(names: string[], options: MaintainFlags, report: (t
       if (!whole && tableNames.length === 0) continue;
       try {
         const pipeline = await workspace.resolve(row);
-        if (pipeline.sink.type !== icebergSink.type) continue;
+        const sinkTables = pipeline.sink.tables;
+        if (!sinkTables) continue;
         const tables = (await subjectsOf(pipeline, workspace.database)).flatMap(({ table }) => {
           const matching = tableNames.filter((name) => isNamed(table, name));
           for (const name of matching) unmatched.delete(name);
@@ -40,12 +38,12 @@ export function maintainLake(names: string[], options: MaintainFlags, report: (t
         if (tables.length === 0) continue;
         if (!(await feedsLake(row, workspace))) continue;
 
-        const config = pipeline.sinkConfig as IcebergConfig;
         const context = await workspace.sinkContext(pipeline);
-        const catalog = await openCatalog(config, context);
+        const format = await sinkTables.openFormat(pipeline.sinkConfig, context);
+        const maintenance = sinkTables.maintenance(pipeline.sinkConfig);
         const maintain = async (source: (typeof tables)[number]) => {
-          const table = await unlockedTable(catalog, source, pipeline.owner);
-          return table && maintainNow(table, config.maintenance, context, options.dryRun);
+          const table = await unlockedTable(format, source, pipeline.owner);
+          return table && maintainNow(table, maintenance, context, options.dryRun);
         };
         try {
           for (const source of tables) {
@@ -53,7 +51,7 @@ export function maintainLake(names: string[], options: MaintainFlags, report: (t
             if (outcome) report({ pipeline: row.name, table: source.id, ...outcome });
           }
         } finally {
-          catalog.close();
+          format.close();
         }
       } catch (error) {
         report({ pipeline: row.name, ...failure(error, workspace) });

@@ -6,14 +6,16 @@ import { matches, parseTablePattern, type TablePattern } from '../sources/wal/ta
 // Compares a saved pipeline with the one that would replace it. Both are taken as typed, since the saved one's
 // secrets may be out of reach here. Only names are shown, as a value may be a secret.
 
-type Config = Record<string, unknown>;
+/** A config as the user typed it, before it is checked. */
+export type TypedConfig = Record<string, unknown>;
 
 export interface Proposal {
   tables: string[];
-  config: Config;
+  config: TypedConfig;
 }
 
-const objectOf = (value: unknown): Config => (value && typeof value === 'object' ? (value as Config) : {});
+const objectOf = (value: unknown): TypedConfig =>
+  value && typeof value === 'object' ? (value as TypedConfig) : {};
 
 /** In short phrases. Empty if the pipeline stays as it is. */
 export function changesTo(saved: PipelineRow, { tables, config }: Proposal): string[] {
@@ -65,7 +67,7 @@ interface KeyedList {
 }
 
 /** From the least specific to the most. */
-function listsOf(config: Config): KeyedList[] {
+function listsOf(config: TypedConfig): KeyedList[] {
   const specificity = ({ pattern }: KeyedList) => (pattern.name ? 2 : 0) + (pattern.schema ? 1 : 0);
   return [[undefined, config] as const, ...Object.entries(objectOf(config.tables))]
     .flatMap(([key, settings]) => {

@@ -1,7 +1,6 @@
 import { InvalidArgumentError, type Command } from 'commander';
-import { addRelayFlags, examples, type CommonOptions, type RelayFlags } from './options.js';
-
-type Config = Record<string, unknown>;
+import type { TypedConfig } from './mirror-changes.js';
+import { addRelayFlags, type CommonOptions, examples, type RelayFlags } from './options.js';
 
 export interface MirrorOptions extends CommonOptions, RelayFlags {
   name: string;
@@ -9,8 +8,8 @@ export interface MirrorOptions extends CommonOptions, RelayFlags {
   catalogType?: string;
   catalogUri?: string;
   namespace?: string;
-  config?: Config;
-  set?: Config;
+  config?: TypedConfig;
+  set?: TypedConfig;
   replace?: boolean;
 }
 
@@ -63,16 +62,16 @@ export function configOf({
   catalogType,
   catalogUri,
   namespace,
-}: MirrorOptions): Config {
+}: MirrorOptions): TypedConfig {
   const flags = Object.entries({ warehouse, catalog_type: catalogType, catalog_uri: catalogUri, namespace });
   return { ...combine(config, set), ...Object.fromEntries(flags.filter(([, value]) => value !== undefined)) };
 }
 
-const isObject = (value: unknown): value is Config =>
+const isObject = (value: unknown): value is TypedConfig =>
   !!value && typeof value === 'object' && !Array.isArray(value);
 
 /** A later flag wins over an earlier one, but never takes back an exclusion. */
-function combine(earlier: Config = {}, later: Config = {}): Config {
+function combine(earlier: TypedConfig = {}, later: TypedConfig = {}): TypedConfig {
   const combined = combineSettings(earlier, later);
   if (!isObject(earlier.tables) || !isObject(later.tables)) return combined;
   const { tables } = earlier;
@@ -83,7 +82,7 @@ function combine(earlier: Config = {}, later: Config = {}): Config {
   return { ...combined, tables: { ...tables, ...Object.fromEntries(merged) } };
 }
 
-function combineSettings(earlier: Config, later: Config): Config {
+function combineSettings(earlier: TypedConfig, later: TypedConfig): TypedConfig {
   if (!earlier.exclude_columns || !('exclude_columns' in later)) return { ...earlier, ...later };
   return {
     ...earlier,
@@ -92,13 +91,13 @@ function combineSettings(earlier: Config, later: Config): Config {
   };
 }
 
-function jsonObject(text: string, earlier?: Config): Config {
+function jsonObject(text: string, earlier?: TypedConfig): TypedConfig {
   const value = structured(text);
   if (isObject(value)) return combine(earlier, value);
   throw new InvalidArgumentError('Give a JSON object, such as \'{"format_version": 3}\'.');
 }
 
-function assignment(text: string, earlier: Config = {}): Config {
+function assignment(text: string, earlier: TypedConfig = {}): TypedConfig {
   const [, key, value] = /^(\w+)=(.*)$/s.exec(text) ?? [];
   if (!key) throw new InvalidArgumentError('Give key=value, such as flush_interval_ms=1000.');
   return combine(earlier, { [key]: structured(value!) });

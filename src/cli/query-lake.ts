@@ -1,14 +1,13 @@
 import { once } from 'node:events';
 import { totalmem } from 'node:os';
-import type { Catalog } from '../../sinks/iceberg/catalogs/catalog.js';
-import type { CatalogConfig } from '../../sinks/iceberg/catalogs/config.js';
-import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
-import { icebergSink } from '../../sinks/iceberg/definition.js';
-import { Lake } from '../../sinks/iceberg/read/lake.js';
-import { prepareQuery } from '../../sinks/iceberg/read/query.js';
 import { streamChunks } from '../batch/duckdb-stream.js';
+import type { TableFormat } from '../lake/model/table-format.js';
+import { prepareQuery } from '../lake/read/query.js';
+import { TableFinder } from '../lake/read/table-finder.js';
+import type { SinkDefinition } from '../sink-definition.js';
 import { asJson, asTable } from './query-output.js';
 import type { QueryFlags } from './query.js';
+import { SINKS } from './sinks.js';
 import { withWorkspace, type Workspace } from './workspace.js';
 
 const MOST_MEMORY_MB = 2048;
@@ -16,14 +15,14 @@ const MOST_MEMORY_MB = 2048;
 export function runQuery(typed: string, options: QueryFlags): Promise<void> {
   return withWorkspace({ ...options, memoryMb: options.memoryMb ?? defaultMemoryMb() }, async (workspace) => {
     const { engine, signal, scratchDir } = workspace;
-    const lake = new Lake(await catalogsOf(workspace, options.pipeline));
+    const finder = new TableFinder(await destinationsOf(workspace, options.pipeline));
     const render = options.output === 'json' ? asJson : asTable;
     try {
       await engine.run(
         async (duck) => {
           // People expect the order of a subquery, or of a file, to last.
           await duck.run('SET preserve_insertion_order = true');
-          const sql = await prepareQuery(duck, lake, typed, { cacheDir: scratchDir, asOf: options.asOf });
+          const sql = await prepareQuery(duck, finder, typed, { cacheDir: scratchDir, asOf: options.asOf });
           for await (const text of render(await streamChunks(duck, sql))) {
             if (!process.stdout.write(text)) await once(process.stdout, 'drain', { signal });
           }
@@ -31,7 +30,7 @@ export function runQuery(typed: string, options: QueryFlags): Promise<void> {
         { signal },
       );
     } finally {
-      await lake.close();
+      await finder.close();
     }
   });
 }
@@ -42,23 +41,27 @@ function defaultMemoryMb(): number {
   return Math.round(Math.min(MOST_MEMORY_MB, available / 2));
 }
 
-async function catalogsOf(
+/** A function that opens each distinct destination that has tables. */
+async function destinationsOf(
   workspace: Workspace,
   only: string | undefined,
-): Promise<(() => Promise<Catalog>)[]> {
-  const catalogs = new Map<string, () => Promise<Catalog>>();
-  const add = (config: CatalogConfig) =>
-    catalogs.set(JSON.stringify(config), () => openCatalog(config, workspace));
+): Promise<(() => Promise<TableFormat>)[]> {
+  const destinations = new Map<string, () => Promise<TableFormat>>();
+  const add = ({ type, tables }: SinkDefinition, config: unknown) => {
+    if (tables) destinations.set(JSON.stringify([type, config]), () => tables.openFormat(config, workspace));
+  };
   for (const row of await workspace.pipelines(only === undefined ? [] : [only])) {
     try {
       const { sink, sinkConfig } = await workspace.resolve(row);
-      if (sink.type === icebergSink.type) add(sinkConfig as CatalogConfig);
+      add(sink, sinkConfig);
     } catch (error) {
-      // Its fault is told only if a table is then not found.
-      catalogs.set(row.name, () => Promise.reject(error as Error));
+      // A pipeline with a bad config is reported only if a table is then not found.
+      destinations.set(row.name, () => Promise.reject(error as Error));
     }
   }
-  // The tables of a deleted pipeline stay in the built-in catalog. Reading needs no warehouse, so any will do.
-  if (only === undefined) add({ warehouse: workspace.scratchDir });
-  return [...catalogs.values()];
+  for (const sink of only === undefined ? SINKS : []) {
+    const config = sink.tables?.configForLeftovers?.(workspace.scratchDir);
+    if (config) add(sink, config);
+  }
+  return [...destinations.values()];
 }

@@ -1,6 +1,6 @@
 import { icebergSink } from '../../sinks/iceberg/definition.js';
 import { objectStorageSink } from '../../sinks/object-storage/definition.js';
-import type { SinkDefinition } from '../batch/sink.js';
+import type { SinkDefinition } from '../sink-definition.js';
 
 /** Every value of `sink_type`. The first is the default. */
 export const SINKS: SinkDefinition[] = [icebergSink, objectStorageSink];

@@ -1,15 +1,7 @@
-import type { CatalogConfig } from '../../sinks/iceberg/catalogs/config.js';
-import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
-import { FileCache } from '../../sinks/iceberg/files/file-cache.js';
-import { IcebergLakeReader } from '../../sinks/iceberg/read/verify-reader.js';
-import type { ObjectStorageConfig } from '../../sinks/object-storage/config.js';
-import { objectStorageSink } from '../../sinks/object-storage/definition.js';
-import { MessageFilesReader } from '../../sinks/object-storage/verify-reader.js';
-import type { Pipeline, PipelineRow } from '../control/pipeline.js';
+import type { PipelineRow } from '../control/pipeline.js';
 import { TidebergError } from '../errors.js';
 import { ProgressBar } from '../observe/progress.js';
 import { Relay } from '../relay/relay.js';
-import type { LakeReader } from '../verify/lake-reader.js';
 import { repairTables, suggestRepair } from '../verify/repair.js';
 import { blankVerdict, type TableVerdict, withError } from '../verify/report.js';
 import { isNamed, subjectsOf } from '../verify/subject.js';
@@ -68,7 +60,7 @@ async function verifyPipeline(row: PipelineRow, run: Run): Promise<TableVerdict[
   });
   if (subjects.length === 0) return [];
 
-  const lake = await openLake(pipeline, workspace);
+  const lake = await pipeline.sink.openReader(pipeline.sinkConfig, workspace);
   try {
     const context = {
       database,
@@ -87,13 +79,6 @@ async function verifyPipeline(row: PipelineRow, run: Run): Promise<TableVerdict[
   } finally {
     lake.close();
   }
-}
-
-async function openLake({ sink, sinkConfig }: Pipeline, workspace: Workspace): Promise<LakeReader> {
-  if (sink.type === objectStorageSink.type)
-    return new MessageFilesReader(sinkConfig as ObjectStorageConfig, workspace);
-  const catalog = await openCatalog(sinkConfig as CatalogConfig, workspace);
-  return new IcebergLakeReader(catalog, new FileCache(workspace.scratchDir));
 }
 
 async function runOnce(pipeline: string, { workspace, options }: Run): Promise<TidebergError[]> {

@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import type { SourceTable } from '../batch/batch.js';
-import type { SinkDefinition } from '../batch/sink.js';
 import { tableSettingsSchema } from '../batch/table-settings.js';
 import { TidebergError } from '../errors.js';
+import type { SinkDefinition } from '../sink-definition.js';
 import { inputSchemaOf, parseConfig, tidyConfig } from './config-input.js';
 
 /** Node's timers cannot wait longer than this. */

@@ -1,12 +1,12 @@
-import type { SinkDefinition } from '../batch/sink.js';
-import { tableSettingsSchema, type Mode, type TableSettings } from '../batch/table-settings.js';
+import { type Mode, type TableSettings, tableSettingsSchema } from '../batch/table-settings.js';
 import type { Queryable } from '../postgres/database.js';
+import type { SinkDefinition } from '../sink-definition.js';
 import type { OutboxSettings } from '../sources/outbox/settings.js';
 import type { ResyncRequest } from '../sources/source.js';
 import type { WalSettings } from '../sources/wal/settings.js';
 import { EXCESS_SQL, pastLimit, requireWithinLimits } from './config-limits.js';
-import { readConfig, type PipelineConfig } from './config.js';
-import { requireAllowedFolders, resolveSecrets, type HostLimits, type OwnCredentials } from './secrets.js';
+import { type PipelineConfig, readConfig } from './config.js';
+import { type HostLimits, type OwnCredentials, requireAllowedFolders, resolveSecrets } from './secrets.js';
 
 const DEFAULT_FLUSH_INTERVAL_MS = 5000;
 const DEFAULT_OUTBOX_BATCH_SIZE = 1000;

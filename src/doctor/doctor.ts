@@ -13,14 +13,17 @@ interface Surroundings extends Pick<CheckContext, 'database' | 'log' | 'signal'>
 }
 
 /** What `mirror` would save. With no tables and no config, the saved pipelines are meant, if there are any. */
-interface Proposal {
+interface ProposedPipeline {
   name: string;
   tables: string[];
   config: Record<string, unknown>;
 }
 
 /** Yields findings as they come. Changes nothing in Postgres, and leaves nothing in the store. */
-export async function* examine(surroundings: Surroundings, proposal: Proposal): AsyncGenerator<Finding> {
+export async function* examine(
+  surroundings: Surroundings,
+  proposal: ProposedPipeline,
+): AsyncGenerator<Finding> {
   const { database, log, signal } = surroundings;
   yield* await attempt('disk', () => checkCache(surroundings.scratchDir));
   let facts;
@@ -76,7 +79,7 @@ export async function* examine(surroundings: Surroundings, proposal: Proposal): 
 /** Like `mirror`, it takes the place of a saved pipeline of that name, along with its slot and its tables. */
 async function proposedRow(
   { database }: Surroundings,
-  { name, tables, config }: Proposal,
+  { name, tables, config }: ProposedPipeline,
   installed: boolean,
 ) {
   const { rows } = await database.query<{ author: string; installation: string }>(

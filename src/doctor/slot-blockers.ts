@@ -7,7 +7,7 @@ const WATCH_MS = 3000;
 const POLL_MS = 100;
 const MOST_NAMED = 5;
 
-interface OpenTransaction {
+interface BlockingTransaction {
   xid: string;
   pid: number | null;
   role: string | null;
@@ -32,9 +32,9 @@ export async function checkSlotBlockers(database: Queryable): Promise<Finding[]>
   ];
 }
 
-async function readOpenTransactions(database: Queryable): Promise<OpenTransaction[]> {
+async function readOpenTransactions(database: Queryable): Promise<BlockingTransaction[]> {
   // A subtransaction holds a lock of its own, so each session is listed by its oldest.
-  const { rows } = await database.query<OpenTransaction>(
+  const { rows } = await database.query<BlockingTransaction>(
     `(SELECT DISTINCT ON (l.pid) l.transactionid::text AS xid, l.pid, a.usename AS role, a.datname AS database,
              NULL AS gid
       FROM pg_locks l LEFT JOIN pg_stat_activity a USING (pid)
@@ -46,7 +46,7 @@ async function readOpenTransactions(database: Queryable): Promise<OpenTransactio
   return rows;
 }
 
-function runningWarning(running: OpenTransaction[]): Finding {
+function runningWarning(running: BlockingTransaction[]): Finding {
   const names = running.map(({ pid, role }) => `process ${pid}${role ? ` of ${role}` : ''}`);
   const pids = running.map(({ pid }) => pid).join(', ');
   return warning(
@@ -56,7 +56,7 @@ function runningWarning(running: OpenTransaction[]): Finding {
   );
 }
 
-function preparedWarning(prepared: OpenTransaction[]): Finding {
+function preparedWarning(prepared: BlockingTransaction[]): Finding {
   // Only the transaction's coordinator knows which way is right, so pasting the remedy decides nothing.
   const choices = prepared.slice(0, MOST_NAMED).map(({ gid, database }) => {
     const choice = `In database ${database}, unless its coordinator will: COMMIT PREPARED ${gid}; or ROLLBACK PREPARED ${gid};`;

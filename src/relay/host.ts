@@ -1,19 +1,20 @@
 import { mkdir, mkdtemp } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Logger } from 'pino';
+import { settlesWithin } from '../alarm.js';
 import { createEngine } from '../batch/duckdb-engine.js';
 import type { Engine } from '../batch/engine.js';
-import type { SinkContext, SinkDefinition } from '../batch/sink.js';
+import type { SinkContext } from '../batch/sink.js';
 import { loadOffset } from '../control/offsets.js';
 import {
-  resolvePipeline,
   type ConfigEnvironment,
   type Pipeline,
   type PipelineRow,
+  resolvePipeline,
 } from '../control/pipeline.js';
 import type { HostLimits } from '../control/secrets.js';
 import { Connections } from '../postgres/connections.js';
-import { settlesWithin } from '../alarm.js';
+import type { SinkDefinition } from '../sink-definition.js';
 import { CacheFolder } from './cache-folder.js';
 
 export interface HostOptions extends HostLimits {

@@ -6,7 +6,7 @@ const POLL_MS = 100;
 /** Enough for another relay to take over, or for a passing error to pass. */
 const LONGEST_STALL_MS = 5000;
 
-interface Progress {
+interface DeliveryProgress {
   /** A relay that is killed leaves its lease behind, but not its connection. */
   owned: boolean;
   error: string | null;
@@ -26,19 +26,19 @@ const PROGRESS = `
     END AS delivered
   FROM tide.relay_outbox_config c WHERE c.name = $1`;
 
-type CatchUp = { caughtUp: true } | { caughtUp: false; owned: boolean; reason: string };
+type CatchUpOutcome = { caughtUp: true } | { caughtUp: false; owned: boolean; reason: string };
 
 /** Waits until a pipeline has delivered all that is committed by now, for as long as a relay works on it. */
 export async function catchUp(
   database: Queryable,
   pipeline: string,
   { timeoutMs, signal }: { timeoutMs: number; signal: AbortSignal },
-): Promise<CatchUp> {
+): Promise<CatchUpOutcome> {
   const deadline = Date.now() + timeoutMs;
   const { lsn, snapshot } = await presentMoment(database);
   let workingAt = 0;
   for (;;) {
-    const progress = await database.query<Progress>(PROGRESS, [pipeline, lsn, snapshot]);
+    const progress = await database.query<DeliveryProgress>(PROGRESS, [pipeline, lsn, snapshot]);
     const { owned = false, error, delivered } = progress.rows[0] ?? {};
     if (delivered) return { caughtUp: true };
     if (owned && (!error || workingAt === 0)) workingAt = Date.now();

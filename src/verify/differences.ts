@@ -2,24 +2,24 @@ import type { DuckDBConnection } from '@duckdb/node-api';
 import { literal } from '../batch/duckdb-sql.js';
 import type { Engine, RunOptions } from '../batch/engine.js';
 import { readSpool } from '../batch/spool-reader.js';
-import type { LakeTable } from './lake-reader.js';
+import type { ComparedTable } from './lake-reader.js';
 import type { Difference, DifferenceKind } from './report.js';
 import { keyValues, type Pairing, type RowForms } from './row-forms.js';
 import { oneOf, ROW_PLACE, type ScanContext, scanSource } from './source-scan.js';
 import type { Subject } from './subject.js';
 
-export interface Sample {
+export interface DifferingRow {
   identity: string;
   kind: DifferenceKind;
   /** The row's `ctid`, if Postgres has it. */
   place: string | null;
 }
 
-interface Reading extends ScanContext {
+interface SampleReading extends ScanContext {
   engine: Engine;
   demand: RunOptions;
   subject: Subject;
-  lake: LakeTable;
+  lake: ComparedTable;
   pairing: Pairing;
 }
 
@@ -33,7 +33,10 @@ interface Values {
 export const SHOWN_CHARACTERS = 80;
 
 /** The comparison keeps only digests, so the few rows that are named are read again. */
-export async function describeDifferences(reading: Reading, samples: Sample[]): Promise<Difference[]> {
+export async function describeDifferences(
+  reading: SampleReading,
+  samples: DifferingRow[],
+): Promise<Difference[]> {
   if (samples.length === 0) return [];
   const { engine, pairing, subject } = reading;
   const read = async (forms: RowForms, rows: (duck: DuckDBConnection) => Promise<string>) => {
@@ -75,7 +78,7 @@ export async function describeDifferences(reading: Reading, samples: Sample[]): 
   });
 }
 
-function valuesQuery({ identity, values, unknown }: RowForms, rows: string, samples: Sample[]): string {
+function valuesQuery({ identity, values, unknown }: RowForms, rows: string, samples: DifferingRow[]): string {
   const shown = `if(length(v) > ${SHOWN_CHARACTERS}, left(v, ${SHOWN_CHARACTERS}) || '…', v)`;
   return `SELECT DISTINCT identity, list_transform(texts, lambda v: ${shown}) AS shown,
       list_transform(texts, lambda v: md5(v)) AS digests, unknown

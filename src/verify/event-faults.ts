@@ -3,7 +3,7 @@ import type { DuckDBConnection } from '@duckdb/node-api';
 import type { Difference } from './report.js';
 import { keyValues } from './row-forms.js';
 
-interface Search {
+interface FaultSearch {
   /** Empty if the table has no key. */
   keyNames: string[];
   /** False for a log of inserts alone, in which a key may well come twice. */
@@ -12,7 +12,7 @@ interface Search {
 }
 
 /** Finds the repeats in the table `events`, and deletes them there so that they count only once. */
-export async function takeOutDoubled(duck: DuckDBConnection, search: Search) {
+export async function takeOutDoubled(duck: DuckDBConnection, search: FaultSearch) {
   // Equal rows of a table without a key may share a position, and only their number tells.
   await duck.run(`CREATE OR REPLACE TEMP TABLE doubled AS
     SELECT * FROM (SELECT rowid AS place, identity, op, commit_lsn, seq, shares_position FROM events)
@@ -26,7 +26,7 @@ export async function takeOutDoubled(duck: DuckDBConnection, search: Search) {
  * Finds in the table `steps` those that cannot follow the ones before them. With a key, a lost update that a later
  * one replaces leaves no trace.
  */
-export async function findLost(duck: DuckDBConnection, search: Search) {
+export async function findLost(duck: DuckDBConnection, search: FaultSearch) {
   const impossible =
     search.keyNames.length > 0
       ? 'put = coalesce(lag(put) OVER (PARTITION BY era, identity ORDER BY seq, put), false)'
@@ -37,7 +37,12 @@ export async function findLost(duck: DuckDBConnection, search: Search) {
   return describe(duck, 'lost', 'missing', search);
 }
 
-async function describe(duck: DuckDBConnection, table: string, kind: Difference['kind'], search: Search) {
+async function describe(
+  duck: DuckDBConnection,
+  table: string,
+  kind: Difference['kind'],
+  search: FaultSearch,
+) {
   const result = await duck.runAndReadAll(`SELECT identity, op, commit_lsn::VARCHAR AS commit_lsn,
     (SELECT count(*) FROM ${table}) AS total FROM ${table} ORDER BY seq, identity LIMIT ${search.limit}`);
   const rows = result.getRowObjectsJS() as {

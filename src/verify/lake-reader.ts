@@ -5,7 +5,7 @@ import type { Shape } from '../batch/shape.js';
 /** What `verify` needs of a destination. */
 export interface LakeReader {
   /** The table as it is now. Later commits do not change what the result shows. */
-  open(table: SourceTable, shape: Shape): Promise<LakeTable | LakeLog | Incomparable>;
+  open(table: SourceTable, shape: Shape): Promise<ComparedTable | ComparedLog | Incomparable>;
   close(): void;
 }
 
@@ -16,7 +16,7 @@ export interface Incomparable {
   reason: string;
 }
 
-export interface LakeTable {
+export interface ComparedTable {
   destination: string;
   columns: ComparedColumn[];
   /** About how many there are. */
@@ -47,7 +47,7 @@ export interface ComparedColumn {
 }
 
 /** A table with a row for each change. Its `scan` also gives `pos`, a row's place in its file. */
-export interface LakeLog extends LakeTable {
+export interface ComparedLog extends ComparedTable {
   columns: LoggedColumn[];
   /** SQL over the rows. */
   event: {

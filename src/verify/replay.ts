@@ -6,13 +6,13 @@ import type { Shape } from '../batch/shape.js';
 import { formatCount } from '../observe/units.js';
 import { type CarriedValues, carryValues } from './carried-values.js';
 import { findLost, takeOutDoubled } from './event-faults.js';
-import type { Incomparable, LakeLog, LakeTable, LoggedColumn } from './lake-reader.js';
+import type { Incomparable, ComparedLog, ComparedTable, LoggedColumn } from './lake-reader.js';
 import type { Difference } from './report.js';
 import { digestOf, joined } from './row-forms.js';
 
 export interface Replay {
   /** The rows that the log ends in. */
-  state: LakeTable;
+  state: ComparedTable;
   /** How many events were replayed. */
   events: number;
   doubled: number;
@@ -44,7 +44,7 @@ const HAS_ROW = "op IN ('read', 'insert', 'update')";
 
 export async function replay(
   duck: DuckDBConnection,
-  log: LakeLog,
+  log: ComparedLog,
   { shape, complete, into, limit }: ReplayOptions,
 ): Promise<Replay | Incomparable> {
   const one = async <Row>(sql: string) => (await duck.runAndReadAll(sql)).getRowObjectsJS()[0] as Row;
@@ -105,7 +105,7 @@ export async function replay(
   const leftOut = keyed ? [] : shape.columns.filter(({ id }) => partial.some((column) => column.id === id));
   const counted = (count: bigint, what: string) =>
     count > 0 ? [`${what}: ${formatCount(Number(count))}.`] : [];
-  const state: LakeTable = {
+  const state: ComparedTable = {
     destination: log.destination,
     longestRow: log.longestRow,
     files: log.files,
@@ -133,7 +133,7 @@ export async function replay(
 }
 
 /** SQL that is true for an event that was written under another key than the table has now. */
-function lacksKey({ event }: LakeLog, key: LoggedColumn[], shape: Shape): string {
+function lacksKey({ event }: ComparedLog, key: LoggedColumn[], shape: Shape): string {
   if (key.length === 0) {
     // An old row of NULLs alone may be left out, but only where there can be one.
     return `op = 'update' AND NOT (${event.hasBefore}) AND ${shape.columns.some(({ notNull }) => notNull)}`;

@@ -2,7 +2,7 @@
 import { OUTBOX_SHAPE } from '../batch/batch.js';
 import { textColumn } from '../batch/spool-reader.js';
 import { formatCount } from '../observe/units.js';
-import type { LakeTable } from './lake-reader.js';
+import type { ComparedTable } from './lake-reader.js';
 import { joined, type Pairing } from './row-forms.js';
 
 type Query = <Row>(sql: string) => Promise<Row[]>;
@@ -16,7 +16,10 @@ interface Sides {
 const partOf = (name: string) => textColumn(OUTBOX_SHAPE.columns.find((column) => column.name === name)!.id);
 
 /** What the digest of a message holds beside that of a row: each column's definition, and its SQL. */
-export function messageFields({ translation, columns }: LakeTable, { key }: Pairing): Record<string, string> {
+export function messageFields(
+  { translation, columns }: ComparedTable,
+  { key }: Pairing,
+): Record<string, string> {
   const fields = { 'fits BOOLEAN': translation?.fits ?? 'true' };
   const oldKey = translation?.oldKey;
   if (!oldKey) return fields;

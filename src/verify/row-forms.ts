@@ -1,6 +1,6 @@
 import type { Column, Shape } from '../batch/shape.js';
 import { textColumn } from '../batch/spool-reader.js';
-import type { ComparedColumn, LakeTable } from './lake-reader.js';
+import type { ComparedColumn, ComparedTable } from './lake-reader.js';
 
 /** SQL by which one side's rows are compared. */
 export interface RowForms {
@@ -43,7 +43,7 @@ export function keyValues(identity: string): (string | null)[] {
     .map((value) => (value === '\0N' ? null : value));
 }
 
-export function pair(sourceShape: Shape, { columns: compared, translation }: LakeTable): Pairing {
+export function pair(sourceShape: Shape, { columns: compared, translation }: ComparedTable): Pairing {
   const shape = translation?.shape ?? sourceShape;
   const columnsOf = (some: ComparedColumn[]) =>
     some.map(({ id }) => shape.columns.find((column) => column.id === id)!);

@@ -5,8 +5,8 @@ import type { Engine, RunOptions, Work } from '../batch/engine.js';
 import { demandOf, readSpool, textColumn } from '../batch/spool-reader.js';
 import { hasKind } from '../errors.js';
 import { formatCount } from '../observe/units.js';
-import { describeDifferences, type Sample } from './differences.js';
-import type { Incomparable, LakeLog, LakeReader, LakeTable } from './lake-reader.js';
+import { describeDifferences, type DifferingRow } from './differences.js';
+import type { Incomparable, ComparedLog, LakeReader, ComparedTable } from './lake-reader.js';
 import { type Replay, replay } from './replay.js';
 import { type DifferenceKind, faultsIn, type TableVerdict } from './report.js';
 import { keepVouchedFor, messageFields } from './retained-messages.js';
@@ -14,7 +14,7 @@ import { keyValues, pair, type Pairing } from './row-forms.js';
 import { canLookUp, oneOf, ROW_PLACE, ROW_VERSION, type ScanContext, scanSource } from './source-scan.js';
 import type { Rule, Subject } from './subject.js';
 
-export interface CheckContext extends ScanContext {
+export interface ComparisonContext extends ScanContext {
   engine: Engine;
   lake: LakeReader;
   /** How many differing rows to name. */
@@ -32,7 +32,7 @@ const DIFFERS: Record<Rule, string> = {
   latest: 'values_differ',
 };
 
-const isLog = (lake: LakeTable): lake is LakeLog => 'event' in lake;
+const isLog = (lake: ComparedTable): lake is ComparedLog => 'event' in lake;
 
 let checks = 0;
 
@@ -44,7 +44,7 @@ export class TableCheck {
     suspects: `suspects_${checks}`,
     replayed: `replayed_${checks}`,
   };
-  private compared: { lake: LakeTable; pairing: Pairing } | undefined;
+  private compared: { lake: ComparedTable; pairing: Pairing } | undefined;
   private replayed: Replay | undefined;
   private obstacle: Incomparable | undefined;
   private demand: RunOptions = {};
@@ -52,7 +52,7 @@ export class TableCheck {
   constructor(
     readonly subject: Subject,
     readonly verdict: TableVerdict,
-    private readonly context: CheckContext,
+    private readonly context: ComparisonContext,
   ) {}
 
   /** Returns whether another round could tell more. */
@@ -112,7 +112,7 @@ export class TableCheck {
       verdict.events = { replayed: replayed.events, doubled: replayed.doubled, lost: replayed.lost };
     if (faultsIn(verdict) === 0) return;
     verdict.status = 'different';
-    const samples = await this.query<Sample>(
+    const samples = await this.query<DifferingRow>(
       `SELECT identity, kind, place FROM ${tables.suspects} WHERE ${counted}
        ORDER BY strlen(identity), identity LIMIT ${this.context.limit}`,
     );
@@ -130,7 +130,7 @@ export class TableCheck {
   }
 
   /** A log is compared by the rows that it ends in. */
-  private async openLake(): Promise<LakeTable | Incomparable> {
+  private async openLake(): Promise<ComparedTable | Incomparable> {
     const { table, shape, rule } = this.subject;
     const lake = await this.context.lake.open(table, shape);
     if ('reason' in lake) return lake;
@@ -152,7 +152,7 @@ export class TableCheck {
   }
 
   private async digestSource(
-    lake: LakeTable,
+    lake: ComparedTable,
     pairing: Pairing,
     where: string | undefined,
     progress: (rows: number) => void,
@@ -182,7 +182,7 @@ export class TableCheck {
   }
 
   /** A row is `settled` if it was in the lake a round ago, and so all the while that Postgres was last scanned. */
-  private async digestLake(lake: LakeTable, pairing: Pairing, earlierFiles: string[]): Promise<void> {
+  private async digestLake(lake: ComparedTable, pairing: Pairing, earlierFiles: string[]): Promise<void> {
     const known = new Set(earlierFiles);
     const settled = lake.files.map((file) => (known.has(file) ? 'y' : 'n')).join('');
     const { identity, digest, partial } = pairing.lake;
@@ -262,7 +262,7 @@ export class TableCheck {
   }
 
   /** A condition that at least the suspects meet, if there is a cheap one. */
-  private async lookUp({ key: [first] }: Pairing, lake: LakeTable): Promise<string | undefined> {
+  private async lookUp({ key: [first] }: Pairing, lake: ComparedTable): Promise<string | undefined> {
     // An outbox mirror's key is no column in Postgres.
     if (this.subject.rule === 'latest') return;
     if (!first || !canLookUp(first) || !lake.columns.find(({ id }) => id === first.id)?.isPostgresText)

@@ -3,9 +3,9 @@ import { formatCount } from '../observe/units.js';
 import { catchUp, stoppedTables } from './catch-up.js';
 import { blankVerdict, type TableVerdict, withError } from './report.js';
 import type { Subject, Unverifiable } from './subject.js';
-import { type CheckContext, TableCheck } from './table-check.js';
+import { type ComparisonContext, TableCheck } from './table-check.js';
 
-export interface VerifyContext extends CheckContext {
+export interface VerifyContext extends ComparisonContext {
   pipeline: string;
   /** For each wait for the relay. */
   timeoutMs: number;

@@ -2,7 +2,7 @@ import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { fromStore, sideBySide } from '../../sinks/iceberg/files/file-work.js';
+import { fromStore, sideBySide } from '../../src/lake/work/file-work.js';
 import { createEngine } from '../../src/batch/duckdb-engine.js';
 import { identifier, literal } from '../../src/batch/duckdb-sql.js';
 import { defer, tempDir } from '../support/cleanup.js';

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
-import { type Catalog, type CatalogContext, tableKey } from '../../sinks/iceberg/catalogs/catalog.js';
+import type { Catalog } from '../../sinks/iceberg/catalogs/catalog.js';
 import { currentSchema, currentSnapshot, defaultSpec } from '../../sinks/iceberg/format/metadata.js';
 import { hasKind, TidebergError } from '../../src/errors.js';
+import type { FormatContext } from '../../src/lake/model/table-format.js';
+import { tableKey } from '../../src/lake/model/table-id.js';
 import {
   appending,
   changing,
@@ -14,7 +16,7 @@ import {
 } from './fixtures.js';
 
 /** What every catalog must do. Each call of `open` gives a new client of the same catalog. */
-export function catalogConformance(open: (context?: Partial<CatalogContext>) => Promise<Catalog>): void {
+export function catalogConformance(open: (context?: Partial<FormatContext>) => Promise<Catalog>): void {
   test('a table is absent until it is created, with its namespace, layout and properties', async () => {
     const catalog = await open();
     const id = catalog.identify(uniqueNamespace(), 'orders');

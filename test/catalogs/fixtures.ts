@@ -1,17 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { pino } from 'pino';
-import type {
-  Catalog,
-  CatalogContext,
-  LoadedTable,
-  TableCommit,
-} from '../../sinks/iceberg/catalogs/catalog.js';
+import type { Catalog, LoadedTable, TableCommit } from '../../sinks/iceberg/catalogs/catalog.js';
 import type { CatalogConfig } from '../../sinks/iceberg/catalogs/config.js';
 import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
 import type { NewTable, TableUpdate } from '../../sinks/iceberg/format/changes.js';
 import { ancestry } from '../../sinks/iceberg/format/metadata.js';
 import { requirementsFor } from '../../sinks/iceberg/format/requirements.js';
 import type { TidebergError } from '../../src/errors.js';
+import type { FormatContext } from '../../src/lake/model/table-format.js';
 import { defer } from '../support/cleanup.js';
 
 export const ORDERS: NewTable = {
@@ -34,11 +30,8 @@ export const ORDERS: NewTable = {
 
 export const uniqueNamespace = () => `ns_${randomBytes(4).toString('hex')}`;
 
-export async function connect(
-  config: CatalogConfig,
-  context: Partial<CatalogContext> = {},
-): Promise<Catalog> {
-  const catalog = await openCatalog(config, { log: pino({ level: 'silent' }), ...context } as CatalogContext);
+export async function connect(config: CatalogConfig, context: Partial<FormatContext> = {}): Promise<Catalog> {
+  const catalog = await openCatalog(config, { log: pino({ level: 'silent' }), ...context } as FormatContext);
   defer(() => catalog.close());
   return catalog;
 }

@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import type { CatalogContext } from '../../sinks/iceberg/catalogs/catalog.js';
 import { migrate } from '../../src/control/migrate.js';
+import type { FormatContext } from '../../src/lake/model/table-format.js';
 import { Connections } from '../../src/postgres/connections.js';
 import type { Database } from '../../src/postgres/database.js';
 import { defer, tempDir } from '../support/cleanup.js';
@@ -21,7 +21,7 @@ beforeAll(async () => {
   await migrate(database);
 });
 
-const open = (context?: Partial<CatalogContext>) => connect({ warehouse }, { database, ...context });
+const open = (context?: Partial<FormatContext>) => connect({ warehouse }, { database, ...context });
 
 /** Loses the connection at COMMIT, before or after the server has acted on it. */
 function failingAtCommit(lands: boolean): Database {
@@ -40,7 +40,7 @@ transactionConformance(open);
 
 test('the fence is checked inside the transaction that moves the pointer', async () => {
   let fencedIn: string | undefined;
-  const fence: CatalogContext['fence'] = async (transaction) => {
+  const fence: FormatContext['fence'] = async (transaction) => {
     fencedIn = (await transaction!.query('SELECT pg_current_xact_id()::xid::text AS xid')).rows[0]!.xid;
   };
   const catalog = await open({ fence });

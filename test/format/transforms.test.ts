@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { lowerBound, upperBound } from '../../sinks/iceberg/format/bounds.js';
-import { compareValues, decodeValue, encodeValue } from '../../sinks/iceberg/format/single-value.js';
-import { transformFunction } from '../../sinks/iceberg/format/transforms.js';
+import { compareValues, decodeValue, encodeValue } from '../../src/lake/model/value.js';
+import { transformFunction } from '../../src/lake/layout/transforms.js';
 
 const micros = (iso) => BigInt(Date.parse(iso)) * 1000n;
 const moment = micros('2017-11-16T22:31:08Z');

@@ -5,10 +5,10 @@ import { DuckDBInstance, type DuckDBConnection } from '@duckdb/node-api';
 import fc from 'fast-check';
 import thrift from 'thrift';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { editFooter } from '../../sinks/iceberg/files/edit-footer.js';
-import { withoutUuidBounds } from '../../sinks/iceberg/format/parquet-footer.js';
-import { encodePositionDeletes } from '../../sinks/iceberg/format/position-delete-file.js';
-import * as ours from '../../sinks/iceberg/format/thrift.js';
+import { editFooter } from '../../src/lake/parquet/edit-footer.js';
+import { withoutUuidBounds } from '../../src/lake/parquet/parquet-footer.js';
+import { encodePositionDeletes } from '../../src/lake/parquet/position-delete-file.js';
+import * as ours from '../../src/lake/parquet/thrift.js';
 import { defer, tempDir } from '../support/cleanup.js';
 import { damage, expectReadOrRefused, runs } from './damage.js';
 

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { queryRows } from '../../sinks/iceberg/files/file-work.js';
-import { transformSql } from '../../sinks/iceberg/files/transform-sql.js';
+import { queryRows } from '../../src/lake/work/file-work.js';
+import { transformSql } from '../../src/lake/layout/transform-sql.js';
 import { currentSchema } from '../../sinks/iceberg/format/metadata.js';
-import { decodeValue } from '../../sinks/iceberg/format/single-value.js';
-import { transformFunction } from '../../sinks/iceberg/format/transforms.js';
-import { duckType } from '../../sinks/iceberg/values/duckdb-types.js';
-import { parseValueText, valueText } from '../../sinks/iceberg/values/duckdb-values.js';
+import { decodeValue } from '../../src/lake/model/value.js';
+import { transformFunction } from '../../src/lake/layout/transforms.js';
+import { duckType } from '../../src/lake/values/duckdb-types.js';
+import { parseValueText, valueText } from '../../src/lake/values/duckdb-values.js';
 import { Rig, type FedTable } from './rig.js';
 import { shapeOf, type Cell } from './spools.js';
 

@@ -1,10 +1,11 @@
 import { createHash } from 'node:crypto';
 import { beforeAll, expect, test } from 'vitest';
-import { FileCache } from '../../sinks/iceberg/files/file-cache.js';
-import { localPaths, runFileWork } from '../../sinks/iceberg/files/file-work.js';
-import { rewriteFiles } from '../../sinks/iceberg/maintain/rewrite.js';
+import { FileCache } from '../../src/lake/work/file-cache.js';
+import { localPaths, runFileWork } from '../../src/lake/work/file-work.js';
+import { rewriteFiles } from '../../src/lake/maintain/rewrite.js';
 import { LocalStore } from '../../src/storage/local.js';
 import { tempDir } from '../support/cleanup.js';
+import { tableOf } from '../support/iceberg.js';
 import { Rig } from './rig.js';
 import { shapeOf, UNCHANGED, type Change } from './spools.js';
 
@@ -98,7 +99,7 @@ test('wide rows are compacted, also when a dictionary hides their size', async (
     thorough: true,
   };
   const { result } = await runFileWork({ engine: rig.engine, store, cache }, {}, async (work) =>
-    rewriteFiles(work, metadata, files, policy, await cache.scratchPath()),
+    rewriteFiles(work, tableOf(metadata, store), files, policy, await cache.scratchPath()),
   );
   expect(result.outputs.map(({ records }) => records)).toEqual([700, 600]);
 });

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Entries, probe } from '../../sinks/iceberg/write/rows/position-index.js';
+import { Entries, probe } from '../../src/lake/merge/position-index.js';
 import { tempDir } from '../support/cleanup.js';
 
 /** Spreads a number's bits over the four words of a digest, with the highest bit of each in use. */

@@ -2,12 +2,9 @@ import { readdirSync } from 'node:fs';
 import { pino } from 'pino';
 import type { Catalog } from '../../sinks/iceberg/catalogs/catalog.js';
 import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
-import { FileCache } from '../../sinks/iceberg/files/file-cache.js';
 import { currentSchema, currentSnapshot } from '../../sinks/iceberg/format/metadata.js';
-import { scanSnapshot } from '../../sinks/iceberg/read/snapshot-scan.js';
-import { IcebergSink } from '../../sinks/iceberg/sink.js';
+import { icebergFormat } from '../../sinks/iceberg/table-format.js';
 import { TableFiles } from '../../sinks/iceberg/table/table-files.js';
-import { spellType } from '../../sinks/iceberg/write/schema/schema-draft.js';
 import type { SourceTable, TableBatch } from '../../src/batch/batch.js';
 import { createEngine, type EngineOptions } from '../../src/batch/duckdb-engine.js';
 import type { Engine } from '../../src/batch/engine.js';
@@ -15,10 +12,14 @@ import type { Shape } from '../../src/batch/shape.js';
 import type { Sink, SinkContext } from '../../src/batch/sink.js';
 import type { TableSettings } from '../../src/batch/table-settings.js';
 import { migrate } from '../../src/control/migrate.js';
+import { spellType } from '../../src/lake/model/fields.js';
+import { LakeSink } from '../../src/lake/sink.js';
+import { FileCache } from '../../src/lake/work/file-cache.js';
 import { Connections } from '../../src/postgres/connections.js';
 import { defer, tempDir } from '../support/cleanup.js';
+import { scanSnapshot } from '../support/iceberg.js';
 import { createDatabase, type TestDatabase } from '../support/postgres.js';
-import { Spools, type Cell, type Change } from './spools.js';
+import { type Cell, type Change, Spools } from './spools.js';
 
 const log = pino({ level: 'silent' });
 
@@ -50,7 +51,7 @@ export class Rig {
   /** A sink with an empty cache, as in another process. `faults` replaces methods of its catalog. */
   sink(context: Partial<SinkContext> = {}, faults: Partial<Catalog> = {}): Sink {
     const catalog = Object.assign(Object.create(this.catalog) as Catalog, { close: () => {} }, faults);
-    const sink = new IcebergSink(catalog, 'external', {
+    const sink = new LakeSink(icebergFormat(catalog), 'external', {
       pipeline: 'test',
       owner: 'here/test',
       databaseName: this.db.name,

@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, it } from 'vitest';
 import { currentSchema } from '../../sinks/iceberg/format/metadata.js';
-import type { Field } from '../../sinks/iceberg/format/schema.js';
+import type { Field } from '../../src/lake/model/fields.js';
 import { Rig, type FedTable } from './rig.js';
 import { shapeOf } from './spools.js';
 

@@ -1,8 +1,8 @@
 import { copyFileSync, existsSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
-import { requirementsFor } from '../../sinks/iceberg/format/requirements.js';
 import { newFileName } from '../../sinks/iceberg/table/file-names.js';
+import { commitOf, loadedOf } from '../../sinks/iceberg/table/iceberg-table.js';
 import { defer } from '../support/cleanup.js';
 import { runCli, runCliOk } from '../support/cli.js';
 import { mirroredTable } from './mirrored-table.js';
@@ -11,8 +11,7 @@ const HOUR_MS = 3_600_000;
 
 async function update(table, ...updates) {
   const unlocked = await table.unlocked();
-  const { metadata } = await unlocked.load();
-  await unlocked.commit({ updates, requirements: requirementsFor(metadata, updates) });
+  await unlocked.commit(commitOf(loadedOf(await unlocked.load()), updates));
 }
 
 function advanceClock(ms) {

@@ -2,16 +2,17 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
-import { FileCache } from '../../sinks/iceberg/files/file-cache.js';
-import { maintainNow } from '../../sinks/iceberg/maintain/maintain-now.js';
-import { unlockedTable } from '../../sinks/iceberg/maintain/unlocked-table.js';
-import { scanSnapshot } from '../../sinks/iceberg/read/snapshot-scan.js';
+import { icebergFormat } from '../../sinks/iceberg/table-format.js';
 import { TableFiles } from '../../sinks/iceberg/table/table-files.js';
 import { createEngine } from '../../src/batch/duckdb-engine.js';
+import { maintainNow } from '../../src/lake/maintain/maintain-now.js';
+import { unlockedTable } from '../../src/lake/maintain/unlocked-table.js';
+import { FileCache } from '../../src/lake/work/file-cache.js';
 import { Connections } from '../../src/postgres/connections.js';
 import { LocalStore } from '../../src/storage/local.js';
 import { defer, tempDir } from '../support/cleanup.js';
 import { runCliOk, startCli } from '../support/cli.js';
+import { scanSnapshot } from '../support/iceberg.js';
 import { expectMirrored, lakeMetadata } from '../support/lake.js';
 import { createDatabase } from '../support/postgres.js';
 import { waitFor } from '../support/wait-for.js';
@@ -124,7 +125,11 @@ class MirroredTable {
     defer(() => database.close());
     const catalog = await openCatalog(this.config, { database, log: pino({ enabled: false }) });
     const source = { kind: 'table', id: NAME, schema: 'public', name: 'items', settings: { mode: 'mirror' } };
-    return unlockedTable(catalog, source, (await this.metadata()).properties['tideberg.owner']);
+    return unlockedTable(
+      icebergFormat(catalog),
+      source,
+      (await this.metadata()).properties['tideberg.owner'],
+    );
   }
 
   /** Runs all upkeep in this process. `intercept` may replace parts of the table, to act at a chosen moment. */

@@ -1,10 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { CatchUp } from '../../sinks/iceberg/maintain/catch-up.js';
-import { bytesOf, firstRound, planCompaction } from '../../sinks/iceberg/maintain/compaction-plan.js';
-import { maintenanceSchema } from '../../sinks/iceberg/maintain/config.js';
-import { unreachable, witnesses } from '../../sinks/iceberg/maintain/reachable.js';
-import { findExpirable } from '../../sinks/iceberg/maintain/retention.js';
+import { CatchUp } from '../../src/lake/maintain/catch-up.js';
+import { bytesOf, firstRound, planCompaction } from '../../src/lake/maintain/compaction-plan.js';
+import { maintenanceSchema } from '../../src/lake/model/maintenance-config.js';
+import { unreachable, witnesses } from '../../sinks/iceberg/clean-up/reachable.js';
+import { findExpirable } from '../../sinks/iceberg/clean-up/retention.js';
 import { dataFile, deleteFile, ExampleTable } from '../format/example-table.js';
 
 describe('choosing files to compact', () => {

@@ -1,7 +1,7 @@
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { ENTRY_BYTES } from '../../sinks/iceberg/write/rows/position-index.js';
+import { ENTRY_BYTES } from '../../src/lake/merge/position-index.js';
 import { currentSnapshot } from '../../sinks/iceberg/format/metadata.js';
 import { TableFiles } from '../../sinks/iceberg/table/table-files.js';
 import { tempDir } from '../support/cleanup.js';

@@ -1,6 +1,6 @@
 import { pino } from 'pino';
 import { describe, expect, test } from 'vitest';
-import { RescueWarnings } from '../../sinks/iceberg/write/rescue-warnings.js';
+import { RescueWarnings } from '../../src/lake/commit/rescue-warnings.js';
 import { runCliOk } from '../support/cli.js';
 import { Rig } from './rig.js';
 

@@ -3,15 +3,15 @@ import { pino } from 'pino';
 import { expect } from 'vitest';
 import type { Catalog, LoadedTable } from '../../sinks/iceberg/catalogs/catalog.js';
 import { openCatalog } from '../../sinks/iceberg/catalogs/open.js';
-import { FileCache } from '../../sinks/iceberg/files/file-cache.js';
 import { currentSchema } from '../../sinks/iceberg/format/metadata.js';
-import type { Field } from '../../sinks/iceberg/format/schema.js';
-import { scanSnapshot } from '../../sinks/iceberg/read/snapshot-scan.js';
 import { createEngine } from '../../src/batch/duckdb-engine.js';
 import { runOnce, startRelay } from '../../src/index.js';
+import type { Field } from '../../src/lake/model/fields.js';
+import { FileCache } from '../../src/lake/work/file-cache.js';
 import { Connections } from '../../src/postgres/connections.js';
 import { installedDatabase } from '../control/installed.js';
 import { defer, tempDir } from '../support/cleanup.js';
+import { scanSnapshot } from '../support/iceberg.js';
 import type { DatabaseOptions, TestDatabase } from '../support/postgres.js';
 
 const log = pino({ level: process.env.TEST_LOG_LEVEL ?? 'silent' });

@@ -3,13 +3,13 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { DuckDBInstance } from '@duckdb/node-api';
-import { FileCache } from '../../sinks/iceberg/files/file-cache.js';
 import { parseMetadata } from '../../sinks/iceberg/format/metadata-json.js';
 import type { TableMetadata } from '../../sinks/iceberg/format/metadata.js';
-import { scanSnapshot } from '../../sinks/iceberg/read/snapshot-scan.js';
+import { FileCache } from '../../src/lake/work/file-cache.js';
 import type { StoreConfig } from '../../src/storage/config.js';
 import { openStore } from '../../src/storage/open.js';
 import { type CompareOptions, expectSameAsPostgres } from './compare.js';
+import { scanSnapshot } from './iceberg.js';
 import type { Login } from './postgres.js';
 import { type Relation, type Row, rowsOf } from './relation.js';
 

@@ -6,7 +6,7 @@ import { pathToFileURL } from 'node:url';
 
 const { SINK_FAULT_FILE: file, TEST_RUN_DIR: run } = process.env;
 const built = (path) => import(pathToFileURL(`${run}/dist/${path}`).href);
-const { IcebergSink } = await built('sinks/iceberg/sink.js');
+const { LakeSink } = await built('src/lake/sink.js');
 const { TidebergError } = await built('src/errors.js');
 
 function script() {
@@ -28,15 +28,15 @@ async function reach(step) {
   while (action === 'stall' && existsSync(file)) await sleep(50);
 }
 
-const { commit, stage } = IcebergSink.prototype;
+const { commit, stage } = LakeSink.prototype;
 let staged = 0;
 
-IcebergSink.prototype.stage = async function (...args) {
+LakeSink.prototype.stage = async function (...args) {
   await reach(`stage-${++staged}`);
   return stage.apply(this, args);
 };
 
-IcebergSink.prototype.commit = async function (batches) {
+LakeSink.prototype.commit = async function (batches) {
   await reach('before-commit');
   const [step, , ...failing] = script();
   if (step === 'between-tables' && batches.length > 1) {

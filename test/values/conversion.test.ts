@@ -3,10 +3,10 @@ import pg from 'pg';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { literal } from '../../src/batch/duckdb-sql.js';
 import type { PgType } from '../../src/batch/shape.js';
-import { convert } from '../../sinks/iceberg/values/conversion.js';
-import { duckType } from '../../sinks/iceberg/values/duckdb-types.js';
-import { rescuedCount, rescuedObject, rescuedText } from '../../sinks/iceberg/values/rescued.js';
-import type { ValueType } from '../../sinks/iceberg/values/value-type.js';
+import { convert } from '../../src/lake/values/conversion.js';
+import { duckType } from '../../src/lake/values/duckdb-types.js';
+import { rescuedCount, rescuedObject, rescuedText } from '../../src/lake/values/rescued.js';
+import type { ValueType } from '../../src/lake/model/value-type.js';
 import { arrayOf, builtin, Spooling } from './spooling.js';
 
 let spooling: Spooling;

@@ -1,13 +1,13 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import type { PgType } from '../../src/batch/shape.js';
-import { icebergTypeOf } from '../../sinks/iceberg/values/type-table.js';
-import { parseValueType } from '../../sinks/iceberg/values/value-type.js';
+import { columnTypeOf } from '../../src/lake/values/type-table.js';
+import { parseValueType } from '../../src/lake/model/value-type.js';
 import { createDatabase } from '../support/postgres.js';
 import { arrayOf, builtin } from './spooling.js';
 
 const typeOf = (type: PgType, columnTypes?: Record<string, string>, name = 'v') =>
-  icebergTypeOf({ id: 1, name, type, notNull: false }, columnTypes);
+  columnTypeOf({ id: 1, name, type, notNull: false }, columnTypes);
 
 test('the table in the docs is the one in the code', async () => {
   const page = readFileSync(new URL('../../docs/types.md', import.meta.url), 'utf8');

@@ -1,10 +1,11 @@
 import type { Logger } from 'pino';
 import { hasKind, TidebergError } from '../../../src/errors.js';
+import { displayName, type TableId, tableKey } from '../../../src/lake/model/table-id.js';
 import { inParallel } from '../../../src/parallel.js';
 import type { Store } from '../../../src/storage/store.js';
 import { parseMetadata } from '../format/metadata-json.js';
 import { currentSnapshot } from '../format/metadata.js';
-import { displayName, type LoadedTable, type TableId, tableKey } from './catalog.js';
+import type { LoadedTable } from './catalog.js';
 import { readVersionHint, versionOf, writeVersionHint } from './metadata-files.js';
 import { PointerCatalog, type Swap } from './pointer-catalog.js';
 import type { PostgresPointers } from './postgres.js';

@@ -1,7 +1,6 @@
-import type { Logger } from 'pino';
-import type { Database, Queryable } from '../../../src/postgres/database.js';
+import type { TableId } from '../../../src/lake/model/table-id.js';
 import type { Store } from '../../../src/storage/store.js';
-import type { NewTable, TableChanges } from '../format/changes.js';
+import type { MetadataChanges, NewTable } from '../format/changes.js';
 import type { TableMetadata } from '../format/metadata.js';
 
 /**
@@ -37,11 +36,6 @@ export interface Catalog {
   close(): void;
 }
 
-export interface TableId {
-  namespace: string[];
-  name: string;
-}
-
 export interface LoadedTable {
   id: TableId;
   /** Shared with the catalog's cache, so never to be changed. */
@@ -53,25 +47,7 @@ export interface LoadedTable {
   writesMetadata?: boolean;
 }
 
-export interface TableCommit extends TableChanges {
+export interface TableCommit extends MetadataChanges {
   /** The state that the updates were made for. */
   table: LoadedTable;
-}
-
-export interface CatalogContext {
-  database: Database;
-  log: Logger;
-  signal?: AbortSignal;
-  /** Called last before each write, and by the `postgres` catalog inside the write's transaction. */
-  fence?(transaction?: Queryable): Promise<void>;
-}
-
-/** `analytics.orders`, for people. */
-export function displayName(id: TableId): string {
-  return [...id.namespace, id.name].join('.');
-}
-
-/** Tells tables apart where `displayName` cannot, since names may hold dots. */
-export function tableKey(id: TableId): string {
-  return JSON.stringify([...id.namespace, id.name]);
 }

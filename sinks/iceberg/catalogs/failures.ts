@@ -1,6 +1,6 @@
 import { hasKind, TidebergError } from '../../../src/errors.js';
+import { displayName, type TableId } from '../../../src/lake/model/table-id.js';
 import { redact } from '../../../src/redaction.js';
-import { displayName, type TableId } from './catalog.js';
 
 // Users of pg_tide search for the first words of these messages.
 

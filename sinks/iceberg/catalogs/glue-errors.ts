@@ -15,7 +15,7 @@ import { type Effect, neverConnected, throttledRequest } from './requests.js';
 const CHECK_ADDRESS =
   'Check catalog_uri, which AWS itself does not need, and glue.region in catalog_properties.';
 
-interface SdkError {
+interface GlueSdkError {
   name?: string;
   $metadata?: { httpStatusCode?: number };
   $response?: { headers?: Record<string, string> };
@@ -27,7 +27,7 @@ export function explainGlueError(
   subject: string,
   effect: Effect,
 ): TidebergError | Throttled {
-  const { name = '', $metadata, $response } = error as SdkError;
+  const { name = '', $metadata, $response } = error as GlueSdkError;
   const status = $metadata?.httpStatusCode;
   const reason = name === 'Error' ? messageOf(error) : `${name}: ${messageOf(error)}`;
   const throttling = throttlingOf(status, name, $response?.headers?.['retry-after']);

@@ -12,9 +12,10 @@ import {
   UpdateTableCommand,
 } from '@aws-sdk/client-glue';
 import { hasKind } from '../../../src/errors.js';
+import type { FormatContext } from '../../../src/lake/model/table-format.js';
+import { displayName, type TableId } from '../../../src/lake/model/table-id.js';
 import { currentSchema, type TableMetadata } from '../format/metadata.js';
 import { AwsIdentity } from './aws-identity.js';
-import { type CatalogContext, displayName, type TableId } from './catalog.js';
 import { type CatalogConfig, propertiesOf, requestTimeoutMs } from './config.js';
 import { commitConflict, failedCreation, notIceberg, tableNotFound } from './failures.js';
 import { explainGlueError } from './glue-errors.js';
@@ -36,7 +37,7 @@ export class GluePointers implements Pointers {
 
   constructor(
     config: CatalogConfig,
-    private readonly context: CatalogContext,
+    private readonly context: FormatContext,
   ) {
     const properties = propertiesOf(config);
     const given = config.catalog_uri ?? properties['glue.endpoint'];
@@ -132,12 +133,12 @@ export class GluePointers implements Pointers {
     }
   }
 
-  private async *pages<Page extends { NextToken?: string }>(
-    request: (token: string | undefined) => Send<Page>,
-  ): AsyncIterable<Page> {
+  private async *pages<ListingPage extends { NextToken?: string }>(
+    request: (token: string | undefined) => Send<ListingPage>,
+  ): AsyncIterable<ListingPage> {
     let token: string | undefined;
     do {
-      const page: Page = await this.call('the list of tables', 'repeatable', request(token));
+      const page: ListingPage = await this.call('the list of tables', 'repeatable', request(token));
       yield page;
       token = page.NextToken;
     } while (token);

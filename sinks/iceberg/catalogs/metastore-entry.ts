@@ -1,15 +1,15 @@
-import { type IcebergType, kindOf } from '../format/schema.js';
+import { type FieldType, kindOf } from '../../../src/lake/model/fields.js';
 import type { Swap } from './pointer-catalog.js';
 
 // Glue's tables are modelled on the Hive Metastore's, and both describe an Iceberg table alike.
 
-export type Parameters = Record<string, string>;
+export type EntryParameters = Record<string, string>;
 
-export function icebergPointer(parameters: Parameters | undefined): string | undefined {
+export function icebergPointer(parameters: EntryParameters | undefined): string | undefined {
   return parameters?.table_type?.toUpperCase() === 'ICEBERG' ? parameters.metadata_location : undefined;
 }
 
-export function pointerParameters({ from, to }: Swap): Parameters {
+export function pointerParameters({ from, to }: Swap): EntryParameters {
   return {
     table_type: 'ICEBERG',
     metadata_location: to.metadataLocation,
@@ -32,7 +32,7 @@ const HIVE_TYPES: Record<string, string> = {
   binary: 'binary',
 };
 
-export function hiveType(type: IcebergType): string {
+export function hiveType(type: FieldType): string {
   if (typeof type === 'string') {
     return kindOf(type) === 'decimal' ? type.replaceAll(' ', '') : (HIVE_TYPES[kindOf(type)] ?? 'string');
   }

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { TidebergError } from '../../../src/errors.js';
+import type { TableId } from '../../../src/lake/model/table-id.js';
 import { pathSegment } from '../../../src/storage/location.js';
-import type { TableId } from './catalog.js';
 
 /** For catalogs that take any name. */
 export function exactId(namespace: string, name: string): TableId {

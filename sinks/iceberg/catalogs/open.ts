@@ -1,14 +1,15 @@
 import { TidebergError } from '../../../src/errors.js';
+import type { FormatContext } from '../../../src/lake/model/table-format.js';
 import { openStore } from '../../../src/storage/open.js';
 import { BuiltInCatalog } from './built-in-catalog.js';
-import type { Catalog, CatalogContext } from './catalog.js';
+import type { Catalog } from './catalog.js';
 import { type CatalogConfig, propertiesOf, warehouseLocation } from './config.js';
 import { PointerCatalog, type Pointers } from './pointer-catalog.js';
 import { PostgresPointers } from './postgres.js';
 import { rememberSecretsIn } from './secret-properties.js';
 
 /** A catalog's client library is loaded only when a config names that catalog. */
-export async function openCatalog(config: CatalogConfig, context: CatalogContext): Promise<Catalog> {
+export async function openCatalog(config: CatalogConfig, context: FormatContext): Promise<Catalog> {
   const properties = propertiesOf(config);
   rememberSecretsIn(properties);
   if (config.catalog_type === 'rest') {
@@ -23,7 +24,7 @@ export async function openCatalog(config: CatalogConfig, context: CatalogContext
   return new PointerCatalog(pointers, store, warehouse, context.log);
 }
 
-async function openPointers(config: CatalogConfig, context: CatalogContext): Promise<Pointers> {
+async function openPointers(config: CatalogConfig, context: FormatContext): Promise<Pointers> {
   if (config.catalog_type === 'glue') return new (await import('./glue.js')).GluePointers(config, context);
   if (config.catalog_type === 'hive') {
     return new (await import('./hive/hive-pointers.js')).HivePointers(config, context);

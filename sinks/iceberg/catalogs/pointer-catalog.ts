@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import { hasKind, messageOf, TidebergError } from '../../../src/errors.js';
+import { displayName, type TableId, tableKey } from '../../../src/lake/model/table-id.js';
 import { inParallel } from '../../../src/parallel.js';
 import type { Store } from '../../../src/storage/store.js';
 import type { NewTable } from '../format/changes.js';
@@ -9,14 +10,7 @@ import { newTableMetadata } from '../format/new-table.js';
 import { checkRequirements } from '../format/requirements.js';
 import { withVoidsForDroppedColumns } from '../format/stranded-specs.js';
 import { applyUpdates } from '../format/updates.js';
-import {
-  type Catalog,
-  displayName,
-  type LoadedTable,
-  type TableCommit,
-  type TableId,
-  tableKey,
-} from './catalog.js';
+import type { Catalog, LoadedTable, TableCommit } from './catalog.js';
 import { commitConflict, subjectOf, unknownOutcome } from './failures.js';
 import { fallenOffLog, nextMetadataLocation, unusedLocation, writeVersionHint } from './metadata-files.js';
 import { namespaceFolder } from './names.js';

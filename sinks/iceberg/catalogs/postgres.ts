@@ -1,6 +1,7 @@
 import { messageOf } from '../../../src/errors.js';
+import type { FormatContext } from '../../../src/lake/model/table-format.js';
+import { displayName, type TableId, tableKey } from '../../../src/lake/model/table-id.js';
 import type { Queryable } from '../../../src/postgres/database.js';
-import { type CatalogContext, displayName, type TableId, tableKey } from './catalog.js';
 import { commitConflict, notIceberg, subjectOf, unknownOutcome } from './failures.js';
 import { exactId } from './names.js';
 import type { Pointers, Swap } from './pointer-catalog.js';
@@ -17,7 +18,7 @@ const keyOf = (id: TableId) => [CATALOG_NAME, id.namespace.join('.'), id.name];
 export class PostgresPointers implements Pointers {
   readonly identify = exactId;
 
-  constructor(private readonly context: CatalogContext) {}
+  constructor(private readonly context: FormatContext) {}
 
   async read(id: TableId): Promise<string | undefined> {
     const { rows } = await this.context.database.query<{ location: string | null; is_table: boolean }>(

@@ -2,8 +2,8 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backoffMs } from '../../../src/backoff.js';
 import { codeOf, hasKind, messageOf, TidebergError } from '../../../src/errors.js';
+import type { FormatContext } from '../../../src/lake/model/table-format.js';
 import { Throttle, Throttled, type ThrottlingReply } from '../../../src/throttle.js';
-import type { CatalogContext } from './catalog.js';
 import { catalogBusy, catalogFailed, unknownOutcome } from './failures.js';
 
 /** Whether a request may be sent again when nobody knows what became of it. */
@@ -34,7 +34,7 @@ export class PacedRequests {
   constructor(
     service: string,
     private readonly patienceMs: number,
-    private readonly context: CatalogContext,
+    private readonly context: FormatContext,
   ) {
     this.throttle = Throttle.of(service);
     // Every waiting request listens to it, and Node 20 warns of a leak from the eleventh.

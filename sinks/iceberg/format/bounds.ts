@@ -1,5 +1,5 @@
-import { encodeValue, type Value } from './single-value.js';
-import { leadingCodePoints } from './transforms.js';
+import { encodeValue, type Value } from '../../../src/lake/model/value.js';
+import { leadingCodePoints } from '../../../src/lake/layout/transforms.js';
 
 /** In code points or bytes, as in Java's default metrics mode. */
 const BOUND_LENGTH = 16;

@@ -29,7 +29,7 @@ export type TableUpdate =
   | { action: 'set-properties'; updates: Record<string, string> }
   | { action: 'remove-properties'; removals: string[] };
 
-export interface TableChanges {
+export interface MetadataChanges {
   requirements: TableRequirement[];
   updates: TableUpdate[];
 }

@@ -1,8 +1,15 @@
+import { type Field, parseDecimalType } from '../../../src/lake/model/fields.js';
+import {
+  decodeValue,
+  encodeValue,
+  isStoredAsLong,
+  twosComplement,
+  type Value,
+} from '../../../src/lake/model/value.js';
 import { decimalBytes } from './avro/from-iceberg.js';
-import type { ColumnMetrics, DataFile, FileContent } from './data-file.js';
+import type { ColumnMetrics, ContentFile, FileContent } from './data-file.js';
 import { keyOfId } from './manifest-schemas.js';
-import { parseDecimalType, RESERVED_IDS, type Field } from './schema.js';
-import { decodeValue, encodeValue, isStoredAsLong, twosComplement, type Value } from './single-value.js';
+import { RESERVED_IDS } from './schema.js';
 
 const CONTENTS: FileContent[] = ['data', 'position-deletes', 'equality-deletes'];
 
@@ -37,7 +44,7 @@ export interface DataFileRecord extends MetricMaps {
 
 export type PartitionColumn = Field & { type: string };
 
-export function toRecord(file: DataFile, partition: PartitionColumn[]): DataFileRecord {
+export function toRecord(file: ContentFile, partition: PartitionColumn[]): DataFileRecord {
   const values = partition.map(({ id, type }, at) => [
     keyOfId(id),
     toStored(type, file.partition[at] ?? null),
@@ -67,7 +74,11 @@ export function toRecord(file: DataFile, partition: PartitionColumn[]): DataFile
   return record;
 }
 
-export function fromRecord(record: DataFileRecord, specId: number, partition: PartitionColumn[]): DataFile {
+export function fromRecord(
+  record: DataFileRecord,
+  specId: number,
+  partition: PartitionColumn[],
+): ContentFile {
   const columns = new Map<number, ColumnMetrics>();
   for (const [map, metric] of METRIC_MAPS) {
     for (const { key, value } of record[map] ?? []) {

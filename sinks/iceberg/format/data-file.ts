@@ -1,4 +1,4 @@
-import type { Value } from './single-value.js';
+import type { Value } from '../../../src/lake/model/value.js';
 
 export type FileContent = 'data' | 'position-deletes' | 'equality-deletes';
 
@@ -15,7 +15,7 @@ export interface ColumnMetrics {
 }
 
 /** A data file, a delete file or one deletion vector in a Puffin file, as a manifest describes it. */
-export interface DataFile {
+export interface ContentFile {
   content: FileContent;
   path: string;
   /** `PARQUET`, `PUFFIN`, `AVRO` or `ORC`. */
@@ -40,7 +40,7 @@ export interface DataFile {
 }
 
 /** A file in a table, with all that it inherits from its manifest filled in. */
-export interface TrackedFile extends DataFile {
+export interface TrackedFile extends ContentFile {
   snapshotId: bigint;
   sequenceNumber: number;
   fileSequenceNumber: number | undefined;
@@ -48,11 +48,11 @@ export interface TrackedFile extends DataFile {
   outdated?: boolean;
 }
 
-export function isDeletionVector(file: DataFile): boolean {
+export function isDeletionVector(file: ContentFile): boolean {
   return file.format === 'PUFFIN';
 }
 
 /** Tells files apart, where the path alone does not: one Puffin file holds many deletion vectors. */
-export function fileKey(file: DataFile): string {
+export function fileKey(file: ContentFile): string {
   return isDeletionVector(file) ? `${file.path}#${file.contentOffset}` : file.path;
 }

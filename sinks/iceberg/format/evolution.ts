@@ -1,11 +1,19 @@
 import { isDeepStrictEqual } from 'node:util';
+import { allFields, type Field, highestFieldId, kindOf } from '../../../src/lake/model/fields.js';
+import { stringifyJson } from '../../../src/lake/model/json.js';
 import type { TableUpdate } from './changes.js';
-import { stringifyJson } from './json.js';
 import { parsePartitionBy, parseSortBy } from './layout-terms.js';
-import { currentSchema, defaultSortOrder, defaultSpec } from './metadata.js';
-import type { PartitionField, PartitionSpec, SortOrder, TableMetadata } from './metadata.js';
+import {
+  currentSchema,
+  defaultSortOrder,
+  defaultSpec,
+  type PartitionField,
+  type PartitionSpec,
+  type SortOrder,
+  type TableMetadata,
+} from './metadata.js';
 import { numberedName } from './partition.js';
-import { allFields, highestFieldId, kindOf, type Field, type Schema } from './schema.js';
+import type { Schema } from './schema.js';
 
 // Each function returns no update if the table is as wanted, and goes back to an earlier schema, spec or order
 // that is. A REST catalog reuses those too, so the ids that we predict are the ids that it assigns.
@@ -90,4 +98,20 @@ export function sortOrderUpdates(metadata: TableMetadata, sortBy: string[]): Tab
     { action: 'add-sort-order', 'sort-order': { 'order-id': id, fields } },
     { action: 'set-default-sort-order', 'sort-order-id': -1 },
   ];
+}
+
+/** `undefined` removes a property. */
+export function propertyUpdates(
+  { properties }: TableMetadata,
+  wanted: Record<string, string | undefined>,
+): TableUpdate[] {
+  const updates: Record<string, string> = {};
+  const removals: string[] = [];
+  for (const [name, value] of Object.entries(wanted)) {
+    if (value === properties[name]) continue;
+    if (value === undefined) removals.push(name);
+    else updates[name] = value;
+  }
+  const set = { action: 'set-properties', updates } as const;
+  return removals.length > 0 ? [set, { action: 'remove-properties', removals }] : [set];
 }

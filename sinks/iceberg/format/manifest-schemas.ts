@@ -1,24 +1,24 @@
 import { messageOf, TidebergError } from '../../../src/errors.js';
+import { allFields, type Field, type FieldType, type StructType } from '../../../src/lake/model/fields.js';
 import { compileWriter, type KeyOf } from './avro/codec.js';
 import { ContainerWriter, readContainer } from './avro/container.js';
 import { toAvro } from './avro/from-iceberg.js';
-import { allFields, type Field, type IcebergType, type StructType } from './schema.js';
 
-const required = (id: number, name: string, type: IcebergType): Field => ({ id, name, required: true, type });
-const optional = (id: number, name: string, type: IcebergType): Field => ({
+const required = (id: number, name: string, type: FieldType): Field => ({ id, name, required: true, type });
+const optional = (id: number, name: string, type: FieldType): Field => ({
   id,
   name,
   required: false,
   type,
 });
 const struct = (...fields: Field[]): StructType => ({ type: 'struct', fields });
-const list = (id: number, element: IcebergType): IcebergType => ({
+const list = (id: number, element: FieldType): FieldType => ({
   type: 'list',
   'element-id': id,
   element,
   'element-required': true,
 });
-const byColumn = (keyId: number, value: string): IcebergType => ({
+const byColumn = (keyId: number, value: string): FieldType => ({
   type: 'map',
   'key-id': keyId,
   key: 'int',

@@ -2,12 +2,12 @@ import type { ContainerWriter } from './avro/container.js';
 import { hasAgreedOrder } from './bounds.js';
 import { fromRecord, toRecord, type DataFileRecord, type PartitionColumn } from './data-file-record.js';
 import type { TrackedFile } from './data-file.js';
-import { stringifyJson } from './json.js';
+import { stringifyJson } from '../../../src/lake/model/json.js';
 import { DATA, type ManifestFile, type PartitionSummary } from './manifest-list.js';
 import { manifestEntrySchema, readRecords, recordWriter, unreadable } from './manifest-schemas.js';
 import { specById, type TableMetadata } from './metadata.js';
 import { partitionTypes, schemaOfSpec } from './partition.js';
-import { compareValues, encodeValue, type Value } from './single-value.js';
+import { compareValues, encodeValue, type Value } from '../../../src/lake/model/value.js';
 
 const STATUSES = ['existing', 'added', 'deleted'] as const;
 

@@ -1,6 +1,6 @@
 import { gunzipSync } from 'node:zlib';
 import { hasKind, messageOf, TidebergError } from '../../../src/errors.js';
-import { parseJson, stringifyJson } from './json.js';
+import { parseJson, stringifyJson } from '../../../src/lake/model/json.js';
 import type { PartitionField, PartitionSpec, Snapshot, TableMetadata } from './metadata.js';
 import { FIRST_PARTITION_ID, highestPartitionId } from './partition.js';
 import type { Schema } from './schema.js';

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { NewTable } from './changes.js';
 import type { TableMetadata } from './metadata.js';
 import { highestPartitionId } from './partition.js';
-import { highestFieldId } from './schema.js';
+import { highestFieldId } from '../../../src/lake/model/fields.js';
 
 /** The first metadata of a table, for catalogs that only store a pointer. Field ids stay as given. */
 export function newTableMetadata(table: NewTable, location: string): TableMetadata {

@@ -1,8 +1,7 @@
-import type { DataFile } from './data-file.js';
+import { resultType } from '../../../src/lake/layout/transforms.js';
+import { findField } from '../../../src/lake/model/fields.js';
 import { currentSchema, type PartitionField, type PartitionSpec, type TableMetadata } from './metadata.js';
-import { findField, type Schema } from './schema.js';
-import type { Value } from './single-value.js';
-import { resultType } from './transforms.js';
+import type { Schema } from './schema.js';
 
 export const FIRST_PARTITION_ID = 1000;
 
@@ -44,16 +43,4 @@ export function partitionTypes(metadata: TableMetadata, spec: PartitionSpec): st
     const source = findField(schema, field['source-id'])?.type;
     return resultType(field.transform, typeof source === 'string' ? source : 'string');
   });
-}
-
-function valueKey(value: Value): string | null {
-  if (value instanceof Uint8Array) return Buffer.from(value).toString('hex');
-  return value === null ? null : Object.is(value, -0) ? '-0' : String(value);
-}
-
-/** Equal for files of the same spec and partition. */
-export function partitionKey(file: Pick<DataFile, 'specId' | 'partition'>): string {
-  return file.partition.length === 0
-    ? String(file.specId)
-    : `${file.specId}${JSON.stringify(file.partition.map(valueKey))}`;
 }

@@ -1,16 +1,17 @@
 import { crc32 } from 'node:zlib';
 import roaring from 'roaring-wasm';
 import { messageOf, TidebergError } from '../../../src/errors.js';
+import type { DataFile } from '../../../src/lake/model/files.js';
 import { Decoder } from './avro/binary.js';
-import type { DataFile } from './data-file.js';
-import { readContainers, type Container } from './roaring.js';
+import type { ContentFile } from './data-file.js';
+import { type Container, readContainers } from './roaring.js';
 import { RESERVED_IDS } from './schema.js';
 
 const FILE_MAGIC = Buffer.from('PFA1');
 const VECTOR_MAGIC = Buffer.from('d1d33964', 'hex');
 const BITMAP_SPAN = 2 ** 32;
 
-export interface DeletedRows {
+export interface VectorToWrite {
   dataFile: Pick<DataFile, 'path' | 'specId' | 'partition'>;
   /** All the deleted positions of that file, the earlier ones included, in any order. */
   positions: Iterable<number>;
@@ -18,9 +19,9 @@ export interface DeletedRows {
 
 /** One Puffin file, to be stored at `url`, and the manifest entry of each vector in it. */
 export function writeDeletionVectors(
-  vectors: DeletedRows[],
+  vectors: VectorToWrite[],
   url: string,
-): { content: Buffer; files: DataFile[] } {
+): { content: Buffer; files: ContentFile[] } {
   let end = FILE_MAGIC.length;
   const blobs = vectors.map(({ dataFile, positions }) => {
     const { bytes, cardinality } = encodeVector(positions);
@@ -46,7 +47,7 @@ export function writeDeletionVectors(
     ...blobs.map((blob) => blob.bytes),
     ...[FILE_MAGIC, footer, littleEndian(footer.length), littleEndian(0), FILE_MAGIC],
   ]);
-  const files = blobs.map(({ dataFile, bytes, cardinality, offset }): DataFile => ({
+  const files = blobs.map(({ dataFile, bytes, cardinality, offset }): ContentFile => ({
     content: 'position-deletes',
     path: url,
     format: 'PUFFIN',

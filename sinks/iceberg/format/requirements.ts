@@ -1,6 +1,6 @@
 import { TidebergError } from '../../../src/errors.js';
 import type { TableRequirement, TableUpdate } from './changes.js';
-import { stringifyJson } from './json.js';
+import { stringifyJson } from '../../../src/lake/model/json.js';
 import type { TableMetadata } from './metadata.js';
 
 /** Throws `conflict` unless all hold. The metadata is undefined for a table that does not exist. */

@@ -4,7 +4,7 @@
  */
 import { currentSchema, currentSnapshot, type PartitionField, type TableMetadata } from './metadata.js';
 import { numberedName, withoutColumnNames } from './partition.js';
-import { findField } from './schema.js';
+import { findField } from '../../../src/lake/model/fields.js';
 
 export function strandedSpecIds(metadata: TableMetadata): number[] {
   const schema = currentSchema(metadata);

@@ -4,7 +4,7 @@ import type { TableUpdate } from './changes.js';
 import { numberProperty, schemaById, snapshotById, specById } from './metadata.js';
 import type { PartitionSpec, Snapshot, SnapshotRef, TableMetadata } from './metadata.js';
 import { highestPartitionId, withoutColumnNames } from './partition.js';
-import { highestFieldId } from './schema.js';
+import { highestFieldId } from '../../../src/lake/model/fields.js';
 
 const LAST_ADDED = -1;
 const DEFAULT_PREVIOUS_VERSIONS = 100;

@@ -1,19 +1,11 @@
+import { groupBy } from '../../../src/group-by.js';
+import { partitionKey } from '../../../src/lake/model/files.js';
 import { isDeletionVector, type TrackedFile } from '../format/data-file.js';
-import { partitionKey } from '../format/partition.js';
 
-export interface LiveFile {
+export interface ScanTask {
   file: TrackedFile;
   /** A delete file without `referencedDataFile` may also hold deletes of other data files. */
   deletes: TrackedFile[];
-}
-
-export function groupBy<T>(items: Iterable<T>, keyOf: (item: T) => string): Map<string, T[]> {
-  const groups = new Map<string, T[]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    if (!groups.get(key)?.push(item)) groups.set(key, [item]);
-  }
-  return groups;
 }
 
 const WHOLE_TABLE = '*';
@@ -26,7 +18,7 @@ function scopeOf(deletes: TrackedFile): string {
 }
 
 /** Pairs a snapshot's data files with its delete files, by the spec's rules for scan planning. */
-export function attachDeletes(files: TrackedFile[]): LiveFile[] {
+export function attachDeletes(files: TrackedFile[]): ScanTask[] {
   const byScope = groupBy(
     files.filter((file) => file.content !== 'data'),
     scopeOf,

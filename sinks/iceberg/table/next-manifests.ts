@@ -1,9 +1,9 @@
-import { fileKey, type DataFile, type TrackedFile } from '../format/data-file.js';
+import { groupBy } from '../../../src/group-by.js';
+import { type ContentFile, fileKey, type TrackedFile } from '../format/data-file.js';
 import { DATA, DELETES, hasCounts, liveFileCount, type ManifestFile } from '../format/manifest-list.js';
-import { ManifestWriter, type ManifestEntry } from '../format/manifest.js';
+import { type ManifestEntry, ManifestWriter } from '../format/manifest.js';
 import { currentSnapshot, type TableMetadata } from '../format/metadata.js';
 import { newManifestUrl } from './file-names.js';
-import { groupBy } from './live-files.js';
 import type { TableFiles } from './table-files.js';
 
 // Removing a file rewrites its manifest, so these bound the work of a commit however large the table grows.
@@ -15,7 +15,7 @@ const MERGE_COUNT = 8;
 interface ManifestChange {
   snapshotId: bigint;
   sequenceNumber: number;
-  add: DataFile[];
+  add: ContentFile[];
   /** By `fileKey`. */
   remove: Set<string>;
   /** Specs whose removed files get no entry. */
@@ -28,7 +28,7 @@ function isSmall(manifest: ManifestFile): boolean {
   return files < MERGE_COUNT || (files < FULL_ENTRIES / 2 && manifest.manifest_length < FULL_BYTES / 2);
 }
 
-const kindOfFile = (file: DataFile) => `${file.content === 'data' ? DATA : DELETES} ${file.specId}`;
+const kindOfFile = (file: ContentFile) => `${file.content === 'data' ? DATA : DELETES} ${file.specId}`;
 const kindOfManifest = (manifest: ManifestFile) => `${manifest.content} ${manifest.partition_spec_id}`;
 
 /**
@@ -74,7 +74,7 @@ export async function nextManifests(
   return [...created, ...kept].sort((left, right) => left.content - right.content);
 }
 
-function newWriter(metadata: TableMetadata, change: ManifestChange, file: DataFile): ManifestWriter {
+function newWriter(metadata: TableMetadata, change: ManifestChange, file: ContentFile): ManifestWriter {
   return new ManifestWriter(metadata, {
     manifest_path: newManifestUrl(metadata, 'manifest'),
     partition_spec_id: file.specId,

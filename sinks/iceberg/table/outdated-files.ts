@@ -1,13 +1,13 @@
-import type { DataFile } from '../format/data-file.js';
+import { allFields } from '../../../src/lake/model/fields.js';
+import type { ContentFile } from '../format/data-file.js';
 import { currentSchema, type TableMetadata } from '../format/metadata.js';
-import { allFields } from '../format/schema.js';
 import { isOfFirstRevision } from './file-names.js';
 
 /**
  * A test for the data files that the first release wrote with bounds or statistics by which engines skip matching
  * rows. It needs a file's metrics. Compaction replaces such files.
  */
-export function outdatedFileTest(metadata: TableMetadata): (file: DataFile) => boolean {
+export function outdatedFileTest(metadata: TableMetadata): (file: ContentFile) => boolean {
   const { fields } = currentSchema(metadata);
   const uuids = new Set(fields.filter(({ type }) => type === 'uuid').map(({ id }) => id));
   // A struct's fields have no metrics, so any file may hold their values. No filter reaches into a list or a map.

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { TidebergError } from '../../../src/errors.js';
 import type { TableUpdate } from '../format/changes.js';
-import { fileKey, isDeletionVector, type DataFile } from '../format/data-file.js';
+import { type ContentFile, fileKey, isDeletionVector } from '../format/data-file.js';
 import { assignRowIds, writeManifestList } from '../format/manifest-list.js';
 import {
   currentSnapshot,
@@ -19,9 +19,9 @@ import type { TableFiles } from './table-files.js';
 
 export interface SnapshotChange {
   /** Data files, delete files and deletion vectors. */
-  add?: DataFile[];
+  add?: ContentFile[];
   /** Likewise. Deletes that no longer apply to any data file go by themselves. */
-  remove?: DataFile[];
+  remove?: ContentFile[];
   /** Removes every file that the table has. */
   replaceAll?: boolean;
   summary?: Record<string, string>;
@@ -137,7 +137,7 @@ class ParallelWrites {
   }
 }
 
-function operationOf(added: DataFile[], removed: DataFile[]): SnapshotOperation {
+function operationOf(added: ContentFile[], removed: ContentFile[]): SnapshotOperation {
   const addsData = added.some((file) => file.content === 'data');
   const takesRows = removed.length > 0 || added.some((file) => file.content !== 'data');
   return !takesRows ? 'append' : addsData ? 'overwrite' : 'delete';
@@ -148,7 +148,7 @@ async function filesToRemove(
   files: TableFiles,
   metadata: TableMetadata,
   { add = [], remove = [], replaceAll, operation }: SnapshotChange,
-): Promise<DataFile[]> {
+): Promise<ContentFile[]> {
   if (!replaceAll && (operation ?? operationOf(add, remove)) === 'append') return [];
   const before = await files.all(metadata);
   if (replaceAll) return before;

@@ -1,9 +1,9 @@
-import { isDeletionVector, type DataFile } from '../format/data-file.js';
+import { partitionKey } from '../../../src/lake/model/files.js';
+import { type ContentFile, isDeletionVector } from '../format/data-file.js';
 import type { Snapshot } from '../format/metadata.js';
-import { partitionKey } from '../format/partition.js';
 
-const count = (test: (file: DataFile) => boolean) => (file: DataFile) => Number(test(file));
-const recordsOf = (content: string) => (file: DataFile) => (file.content === content ? file.records : 0);
+const count = (test: (file: ContentFile) => boolean) => (file: ContentFile) => Number(test(file));
+const recordsOf = (content: string) => (file: ContentFile) => (file.content === content ? file.records : 0);
 
 /** Each measure with the spec's word for its decrease. Those with a total are kept exact: engines trust them. */
 const MEASURES = [
@@ -14,7 +14,7 @@ const MEASURES = [
     name: 'files-size',
     less: 'removed',
     total: true,
-    of: (file: DataFile) => file.contentBytes ?? file.bytes,
+    of: (file: ContentFile) => file.contentBytes ?? file.bytes,
   },
   { name: 'position-deletes', less: 'removed', total: true, of: recordsOf('position-deletes') },
   { name: 'equality-deletes', less: 'removed', total: true, of: recordsOf('equality-deletes') },
@@ -36,14 +36,14 @@ export function isOwnSnapshot(snapshot: Snapshot): boolean {
 /** Another engine's totals may be missing or wrong, and the fault would pass on to every later snapshot. */
 export async function summarize(
   parent: Snapshot | undefined,
-  listParent: () => Promise<DataFile[]>,
-  added: DataFile[],
-  removed: DataFile[],
+  listParent: () => Promise<ContentFile[]>,
+  added: ContentFile[],
+  removed: ContentFile[],
 ): Promise<Record<string, string>> {
   const recounted = parent && isOwnSnapshot(parent) ? undefined : await listParent();
   const summary: Record<string, string> = {};
   for (const { name, less, total, of } of MEASURES) {
-    const sum = (files: DataFile[]) => files.reduce((all, file) => all + of(file), 0);
+    const sum = (files: ContentFile[]) => files.reduce((all, file) => all + of(file), 0);
     const [more, fewer] = [sum(added), sum(removed)];
     if (more > 0) summary[`added-${name}`] = String(more);
     if (fewer > 0) summary[`${less}-${name}`] = String(fewer);

@@ -2,10 +2,10 @@ import { TidebergError } from '../../../src/errors.js';
 import { RecentlyUsed } from '../../../src/recently-used.js';
 import type { Store } from '../../../src/storage/store.js';
 import type { TrackedFile } from '../format/data-file.js';
-import { liveFileCount, readManifestList, type ManifestFile } from '../format/manifest-list.js';
-import { readManifest, type ManifestEntry } from '../format/manifest.js';
+import { liveFileCount, type ManifestFile, readManifestList } from '../format/manifest-list.js';
+import { type ManifestEntry, readManifest } from '../format/manifest.js';
 import { currentSnapshot, type Snapshot, type TableMetadata } from '../format/metadata.js';
-import { attachDeletes, type LiveFile } from './live-files.js';
+import { attachDeletes, type ScanTask } from './live-files.js';
 import { outdatedFileTest } from './outdated-files.js';
 
 const PARALLEL_READS = 8;
@@ -26,7 +26,7 @@ export class TableFiles {
     metadata: TableMetadata,
     snapshot = currentSnapshot(metadata),
     options: { metrics?: boolean } = {},
-  ): Promise<LiveFile[]> {
+  ): Promise<ScanTask[]> {
     return attachDeletes(await this.all(metadata, snapshot, options));
   }
 
@@ -99,8 +99,8 @@ export class TableFiles {
 
 /** Row ids come with an upgrade, and partition values widen with their column or turn NULL once it is dropped. */
 function listingKey(metadata: TableMetadata, manifest: ManifestFile): string {
-  const layout = `${metadata['current-schema-id']} ${metadata['last-partition-id']}`;
-  return `${manifest.first_row_id} ${layout} ${manifest.manifest_path}`;
+  const versions = `${metadata['current-schema-id']} ${metadata['last-partition-id']}`;
+  return `${manifest.first_row_id} ${versions} ${manifest.manifest_path}`;
 }
 
 function liveOf<T>(entries: Iterable<ManifestEntry>, keep: (file: TrackedFile) => T): T[] {

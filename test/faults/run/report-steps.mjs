@@ -3,11 +3,11 @@ import { get } from 'node:http';
 import { pathToFileURL } from 'node:url';
 
 const built = (path) => import(new URL(`../../${path}.js`, pathToFileURL(process.argv[1])).href);
-const { IcebergSink } = await built('sinks/iceberg/sink');
+const { LakeSink } = await built('src/lake/sink');
 const { PostgresPointers } = await built('sinks/iceberg/catalogs/postgres');
 const { RestCatalog } = await built('sinks/iceberg/catalogs/rest/rest-catalog');
-const { PendingCommit } = await built('sinks/iceberg/write/pending-commit');
-const { TableHandle } = await built('sinks/iceberg/write/table-handle');
+const { PendingCommit } = await built('src/lake/commit/pending-commit');
+const { TableHandle } = await built('src/lake/commit/table-handle');
 const { Lease } = await built('src/control/lease');
 const { OffsetRow } = await built('src/sources/wal/tables/offset-row');
 
@@ -36,7 +36,7 @@ function around(target, method, { before, after }, subject) {
 }
 
 const swap = { before: 'before-swap', after: 'after-swap' };
-around(IcebergSink.prototype, 'commit', { before: 'before-upload', after: 'before-offset' });
+around(LakeSink.prototype, 'commit', { before: 'before-upload', after: 'before-offset' });
 around(PendingCommit.prototype, 'prepare', { after: 'after-upload' });
 around(PostgresPointers.prototype, 'swapAll', swap);
 around(RestCatalog.prototype, 'commit', swap);

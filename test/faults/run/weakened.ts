@@ -10,7 +10,7 @@ const REMOVALS = {
     ['src/control/offsets.js', 'if (signal.aborted)', 'if (false)'],
     ['src/control/offsets.js', 'epoch = $2', 'epoch >= $$2'],
   ],
-  'position-check': [['sinks/iceberg/write/pending-commit.js', 'held !== batch.expected', 'false']],
+  'position-check': [['src/lake/commit/pending-commit.js', 'held !== batch.expected', 'false']],
 } as const;
 
 export type Safeguard = keyof typeof REMOVALS;

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import type { TableId } from '../../../sinks/iceberg/catalogs/catalog.js';
 import type { CatalogConfig } from '../../../sinks/iceberg/catalogs/config.js';
 import { encodeCall, struct, text } from '../../../sinks/iceberg/catalogs/hive/thrift-values.js';
+import type { TableId } from '../../../src/lake/model/table-id.js';
 import { catalogConformance } from '../../catalogs/conformance.js';
 import {
   appending,

@@ -1,5 +1,7 @@
 import { messageOf, TidebergError } from '../../../../src/errors.js';
-import { type CatalogContext, displayName, type LoadedTable, type TableId } from '../catalog.js';
+import type { FormatContext } from '../../../../src/lake/model/table-format.js';
+import { displayName, type TableId } from '../../../../src/lake/model/table-id.js';
+import type { LoadedTable } from '../catalog.js';
 import { type CatalogConfig, flag, type Properties, propertiesOf, requestTimeoutMs } from '../config.js';
 import {
   catalogDenied,
@@ -16,7 +18,7 @@ import { icebergPointer } from '../metastore-entry.js';
 import { foldedId } from '../names.js';
 import { DoubtfulRefusal, type Pointers, type Swap } from '../pointer-catalog.js';
 import { withRetries } from '../requests.js';
-import { type Answer, MetastoreClient } from './metastore-client.js';
+import { type MetastoreAnswer, MetastoreClient } from './metastore-client.js';
 import { TableLocks } from './table-locks.js';
 import { newTableStruct, parametersOf, withColumns, withLocation, withPointer } from './table-struct.js';
 import { asList, asStruct, asText, type Struct, struct, text, textList, textMap } from './thrift-values.js';
@@ -41,7 +43,7 @@ export class HivePointers implements Pointers {
 
   constructor(
     config: CatalogConfig,
-    private readonly context: CatalogContext,
+    private readonly context: FormatContext,
   ) {
     const properties = (this.properties = propertiesOf(config));
     const options = { timeoutMs: requestTimeoutMs(properties), ugi: properties.ugi };
@@ -115,7 +117,7 @@ export class HivePointers implements Pointers {
     this.client.close();
   }
 
-  private async create(swap: Swap, write: Write): Promise<void> {
+  private async create(swap: Swap, write: LockedWrite): Promise<void> {
     const subject = displayName(swap.to.id);
     const owner = this.properties.ugi?.split(':')[0] ?? 'tideberg';
     const table = newTableStruct(swap, owner, flag(this.properties, 'iceberg.engine.hive.enabled') ?? false);
@@ -135,9 +137,9 @@ export class HivePointers implements Pointers {
       : this.writeFailure(subject, refusal.message);
   }
 
-  private async alter(existing: Struct, from: LoadedTable, swap: Swap, write: Write): Promise<void> {
+  private async alter(existing: Struct, from: LoadedTable, swap: Swap, write: LockedWrite): Promise<void> {
     const { id, metadata } = swap.to;
-    const alterTo = async (table: Struct): ReturnType<Write> => {
+    const alterTo = async (table: Struct): ReturnType<LockedWrite> => {
       // Servers with HIVE-26882 make the change conditional on these. Older ones rely on the lock alone.
       const condition = {
         expected_parameter_key: 'metadata_location',
@@ -228,4 +230,4 @@ export class HivePointers implements Pointers {
   }
 }
 
-type Write = (method: string, args: Struct) => Promise<Answer['refusal']>;
+type LockedWrite = (method: string, args: Struct) => Promise<MetastoreAnswer['refusal']>;

@@ -8,20 +8,20 @@ import {
   asText,
   decodeReply,
   encodeCall,
-  type Reply,
   type Struct,
   text,
   textList,
-  type Value,
+  type ThriftReply,
+  type ThriftValue,
 } from './thrift-values.js';
 
-export interface Answer {
-  result?: Value;
+export interface MetastoreAnswer {
+  result?: ThriftValue;
   /** An exception that the method declares, by its number in the method's `throws` list. */
   refusal?: { number: number; message: string };
 }
 
-interface Server {
+interface MetastoreHost {
   host: string;
   port: number;
 }
@@ -34,8 +34,8 @@ const CHECK_ADDRESS =
 export class MetastoreClient {
   readonly address: string;
   /** The one to use comes first. */
-  private readonly servers: Server[];
-  private readonly serverOf = new WeakMap<Socket, Server>();
+  private readonly servers: MetastoreHost[];
+  private readonly serverOf = new WeakMap<Socket, MetastoreHost>();
   private readonly idle = new Set<Socket>();
 
   constructor(
@@ -51,10 +51,10 @@ export class MetastoreClient {
     method: string,
     args: Struct,
     { changes, signal }: { changes?: string; signal?: AbortSignal } = {},
-  ): Promise<Answer> {
+  ): Promise<MetastoreAnswer> {
     const deadline = requestSignal(this.options.timeoutMs, signal);
     let socket: Socket | undefined;
-    let reply: Reply;
+    let reply: ThriftReply;
     try {
       socket = this.takeIdle() ?? (await this.connect(deadline.signal));
       reply = await exchange(socket, encodeCall(method, args), deadline.signal);
@@ -78,7 +78,7 @@ export class MetastoreClient {
   }
 
   /** For a call that has no reason to be refused. */
-  async result(method: string, args: Struct, signal?: AbortSignal): Promise<Value | undefined> {
+  async result(method: string, args: Struct, signal?: AbortSignal): Promise<ThriftValue | undefined> {
     const { result, refusal } = await this.call(method, args, { signal });
     if (refusal) throw catalogFailed(this.address, `${method}: ${refusal.message}`);
     return result;
@@ -134,7 +134,7 @@ export class MetastoreClient {
   }
 }
 
-function parseServer(uri: string): Server {
+function parseServer(uri: string): MetastoreHost {
   const [, host, port = '9083'] =
     /^(?:thrift:\/\/)?([\w.-]+|\[[\da-f:]+\])(?::(\d+))?\/?$/i.exec(uri.trim()) ?? [];
   if (host && Number(port) < 65536) return { host: host.replace(/^\[|\]$/g, ''), port: Number(port) };
@@ -147,7 +147,7 @@ function parseServer(uri: string): Server {
   );
 }
 
-function exchange(socket: Socket, request: Buffer, signal: AbortSignal): Promise<Reply> {
+function exchange(socket: Socket, request: Buffer, signal: AbortSignal): Promise<ThriftReply> {
   signal.throwIfAborted();
   return new Promise((resolve, reject) => {
     let received = Buffer.alloc(0);

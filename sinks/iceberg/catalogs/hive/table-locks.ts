@@ -3,7 +3,8 @@ import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backoffMs } from '../../../../src/backoff.js';
 import { messageOf, TidebergError } from '../../../../src/errors.js';
-import { type CatalogContext, displayName, type TableId, tableKey } from '../catalog.js';
+import type { FormatContext } from '../../../../src/lake/model/table-format.js';
+import { displayName, type TableId, tableKey } from '../../../../src/lake/model/table-id.js';
 import { milliseconds, type Properties } from '../config.js';
 import { commitConflict } from '../failures.js';
 import type { MetastoreClient } from './metastore-client.js';
@@ -50,7 +51,7 @@ export class TableLocks {
   constructor(
     private readonly client: MetastoreClient,
     properties: Properties,
-    private readonly context: CatalogContext,
+    private readonly context: FormatContext,
   ) {
     this.timeoutMs = milliseconds(properties, 'iceberg.hive.lock-timeout-ms', 180_000);
     this.heartbeatMs = milliseconds(properties, 'iceberg.hive.lock-heartbeat-interval-ms', 2000);

@@ -1,5 +1,5 @@
 import { currentSchema, currentSnapshot, type TableMetadata } from '../../format/metadata.js';
-import { hiveType, type Parameters, pointerParameters } from '../metastore-entry.js';
+import { type EntryParameters, hiveType, pointerParameters } from '../metastore-entry.js';
 import type { Swap } from '../pointer-catalog.js';
 import {
   asStruct,
@@ -40,7 +40,7 @@ const FOR_OTHER_ENGINES = {
   parameters: {},
 };
 
-export const parametersOf = (table: Struct): Parameters => asTextMap(table[TABLE.parameters]);
+export const parametersOf = (table: Struct): EntryParameters => asTextMap(table[TABLE.parameters]);
 
 export function newTableStruct(swap: Swap, owner: string, forHiveEngine: boolean): Struct {
   const classes = forHiveEngine ? FOR_HIVE_ENGINE : FOR_OTHER_ENGINES;

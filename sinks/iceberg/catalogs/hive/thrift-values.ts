@@ -6,40 +6,43 @@ const { Type, MessageType } = thrift.Thrift;
  * Thrift values with their wire types, in place of generated classes. A table that was read can so be sent back
  * with the fields of any Hive version intact.
  */
-export type Value = { type: number } & (
+export type ThriftValue = { type: number } & (
   | { scalar: boolean | number | Buffer | thrift.Int64 }
   | { fields: Struct }
-  | { itemType: number; items: Value[] }
-  | { keyType: number; valueType: number; entries: [Value, Value][] }
+  | { itemType: number; items: ThriftValue[] }
+  | { keyType: number; valueType: number; entries: [ThriftValue, ThriftValue][] }
 );
 
 /** Fields by their number. */
-export type Struct = Record<number, Value | undefined>;
+export type Struct = Record<number, ThriftValue | undefined>;
 
-export const text = (value: string): Value => ({ type: Type.STRING, scalar: Buffer.from(value) });
-export const int32 = (value: number): Value => ({ type: Type.I32, scalar: value });
-export const int64 = (value: number): Value => ({ type: Type.I64, scalar: new thrift.Int64(value) });
-export const struct = (fields: Struct): Value => ({ type: Type.STRUCT, fields });
+export const text = (value: string): ThriftValue => ({ type: Type.STRING, scalar: Buffer.from(value) });
+export const int32 = (value: number): ThriftValue => ({ type: Type.I32, scalar: value });
+export const int64 = (value: number): ThriftValue => ({ type: Type.I64, scalar: new thrift.Int64(value) });
+export const struct = (fields: Struct): ThriftValue => ({ type: Type.STRUCT, fields });
 
-export function structList(items: Struct[]): Value {
+export function structList(items: Struct[]): ThriftValue {
   return { type: Type.LIST, itemType: Type.STRUCT, items: items.map(struct) };
 }
 
-export function textList(items: string[]): Value {
+export function textList(items: string[]): ThriftValue {
   return { type: Type.LIST, itemType: Type.STRING, items: items.map(text) };
 }
 
-export function textMap(record: Record<string, string>): Value {
-  const entries = Object.entries(record).map(([key, value]): [Value, Value] => [text(key), text(value)]);
+export function textMap(record: Record<string, string>): ThriftValue {
+  const entries = Object.entries(record).map(([key, value]): [ThriftValue, ThriftValue] => [
+    text(key),
+    text(value),
+  ]);
   return { type: Type.MAP, keyType: Type.STRING, valueType: Type.STRING, entries };
 }
 
-export const asText = (value?: Value) => (value && 'scalar' in value ? value.scalar.toString() : '');
-export const asNumber = (value?: Value) => (value && 'scalar' in value ? Number(value.scalar) : NaN);
-export const asStruct = (value?: Value): Struct => (value && 'fields' in value ? value.fields : {});
-export const asList = (value?: Value): Value[] => (value && 'items' in value ? value.items : []);
+export const asText = (value?: ThriftValue) => (value && 'scalar' in value ? value.scalar.toString() : '');
+export const asNumber = (value?: ThriftValue) => (value && 'scalar' in value ? Number(value.scalar) : NaN);
+export const asStruct = (value?: ThriftValue): Struct => (value && 'fields' in value ? value.fields : {});
+export const asList = (value?: ThriftValue): ThriftValue[] => (value && 'items' in value ? value.items : []);
 
-export function asTextMap(value?: Value): Record<string, string> {
+export function asTextMap(value?: ThriftValue): Record<string, string> {
   const entries = value && 'entries' in value ? value.entries : [];
   return Object.fromEntries(entries.map(([key, item]) => [asText(key), asText(item)]));
 }
@@ -56,7 +59,7 @@ export function encodeCall(method: string, args: Struct): Buffer {
   return encoded!;
 }
 
-export interface Reply {
+export interface ThriftReply {
   /** The server could not dispatch or finish the call, and `fields` is its explanation. */
   isFault: boolean;
   /** The result is field 0, and any other is a declared exception. */
@@ -64,7 +67,7 @@ export interface Reply {
 }
 
 /** Undefined while more bytes are to come: the metastore's transport has no frames. */
-export function decodeReply(bytes: Buffer): Reply | undefined {
+export function decodeReply(bytes: Buffer): ThriftReply | undefined {
   // This transport is the library's reader of a buffer. It looks for no frame itself.
   const protocol = new thrift.TBinaryProtocol(new thrift.TFramedTransport(bytes), true);
   try {
@@ -86,7 +89,7 @@ const SCALARS = new Map<number, 'Bool' | 'Byte' | 'Double' | 'I16' | 'I32' | 'I6
   [Type.STRING, 'Binary'],
 ]);
 
-function write(protocol: thrift.TProtocol, value: Value): void {
+function write(protocol: thrift.TProtocol, value: ThriftValue): void {
   if ('scalar' in value) {
     protocol[`write${SCALARS.get(value.type)!}`](value.scalar as never);
   } else if ('fields' in value) {
@@ -105,7 +108,7 @@ function write(protocol: thrift.TProtocol, value: Value): void {
   }
 }
 
-function read(protocol: thrift.TProtocol, type: thrift.Thrift.Type): Value {
+function read(protocol: thrift.TProtocol, type: thrift.Thrift.Type): ThriftValue {
   const scalar = SCALARS.get(type);
   if (scalar) return { type, scalar: protocol[`read${scalar}`]() };
   if (type === Type.STRUCT) {
@@ -121,7 +124,7 @@ function read(protocol: thrift.TProtocol, type: thrift.Thrift.Type): Value {
   }
   if (type === Type.MAP) {
     const { ktype, vtype, size } = protocol.readMapBegin();
-    const entries = Array.from({ length: size }, (): [Value, Value] => [
+    const entries = Array.from({ length: size }, (): [ThriftValue, ThriftValue] => [
       read(protocol, ktype),
       read(protocol, vtype),
     ]);

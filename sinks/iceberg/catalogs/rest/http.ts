@@ -6,7 +6,7 @@ import { gunzip } from 'node:zlib';
 import { messageOf } from '../../../../src/errors.js';
 import { requestSignal } from '../requests.js';
 
-export interface HttpRequest {
+export interface CatalogRequest {
   method: 'GET' | 'POST';
   url: URL;
   /** With names in lower case. */
@@ -44,7 +44,7 @@ export class HttpClient {
     private readonly signal: AbortSignal | undefined,
   ) {}
 
-  async send({ method, url, headers, body }: HttpRequest): Promise<HttpReply> {
+  async send({ method, url, headers, body }: CatalogRequest): Promise<HttpReply> {
     const { signal, release } = requestSignal(this.timeoutMs, this.signal);
     const isSecure = url.protocol === 'https:';
     let connected = false;

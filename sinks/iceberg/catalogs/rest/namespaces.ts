@@ -1,8 +1,8 @@
 import { hasKind } from '../../../../src/errors.js';
-import type { TableId } from '../catalog.js';
+import type { TableId } from '../../../../src/lake/model/table-id.js';
 import type { RestSession } from './session.js';
 
-interface Page {
+interface ListingPage {
   'next-page-token'?: string | null;
   namespaces?: string[][];
   identifiers?: TableId[];
@@ -52,12 +52,16 @@ export async function* listTables(session: RestSession, parent: string[] = []): 
   }
 }
 
-async function* pages(session: RestSession, urlAndQuery: string): AsyncIterable<Page> {
+async function* pages(session: RestSession, urlAndQuery: string): AsyncIterable<ListingPage> {
   const size = session.properties['rest-page-size'];
-  let token: Page['next-page-token'] = '';
+  let token: ListingPage['next-page-token'] = '';
   do {
     const url = `${urlAndQuery}${size ? `pageSize=${encodeURIComponent(size)}&` : ''}pageToken=${encodeURIComponent(token)}`;
-    const page: Page = await session.call({ url, subject: 'the list of tables', effect: 'repeatable' });
+    const page: ListingPage = await session.call({
+      url,
+      subject: 'the list of tables',
+      effect: 'repeatable',
+    });
     yield page;
     token = page['next-page-token'];
   } while (token);

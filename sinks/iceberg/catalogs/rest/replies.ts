@@ -1,6 +1,6 @@
 import { TidebergError } from '../../../../src/errors.js';
 import { type Throttled, throttlingOf } from '../../../../src/throttle.js';
-import { parseJson } from '../../format/json.js';
+import { parseJson } from '../../../../src/lake/model/json.js';
 import {
   AWS_DENIAL,
   catalogDenied,

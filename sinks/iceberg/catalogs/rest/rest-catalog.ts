@@ -1,18 +1,12 @@
 import { hasKind, messageOf } from '../../../../src/errors.js';
+import type { FormatContext } from '../../../../src/lake/model/table-format.js';
+import { displayName, type TableId, tableKey } from '../../../../src/lake/model/table-id.js';
 import { inParallel } from '../../../../src/parallel.js';
 import { pathSegment } from '../../../../src/storage/location.js';
 import type { NewTable, TableUpdate } from '../../format/changes.js';
 import { metadataFromJson } from '../../format/metadata-json.js';
 import { snapshotById } from '../../format/metadata.js';
-import {
-  type Catalog,
-  type CatalogContext,
-  displayName,
-  type LoadedTable,
-  type TableCommit,
-  type TableId,
-  tableKey,
-} from '../catalog.js';
+import type { Catalog, LoadedTable, TableCommit } from '../catalog.js';
 import { type CatalogConfig, flag, warehouseLocation } from '../config.js';
 import { failedCreation, subjectOf, tableNotFound, unknownOutcome } from '../failures.js';
 import { exactId, namespaceFolder } from '../names.js';
@@ -36,7 +30,7 @@ export class RestCatalog implements Catalog {
   private constructor(
     private readonly session: RestSession,
     private readonly config: CatalogConfig,
-    private readonly context: CatalogContext,
+    private readonly context: FormatContext,
   ) {
     const isOffered = session.offers('POST /v1/{prefix}/transactions/commit');
     if (flag(session.properties, 'rest.transactions-enabled') ?? isOffered) {
@@ -44,7 +38,7 @@ export class RestCatalog implements Catalog {
     }
   }
 
-  static async connect(config: CatalogConfig, context: CatalogContext): Promise<RestCatalog> {
+  static async connect(config: CatalogConfig, context: FormatContext): Promise<RestCatalog> {
     return new RestCatalog(await RestSession.open(config, context), config, context);
   }
 

@@ -1,10 +1,11 @@
 import { hasKind, TidebergError } from '../../../../src/errors.js';
-import { stringifyJson } from '../../format/json.js';
-import type { CatalogContext, TableId } from '../catalog.js';
+import { stringifyJson } from '../../../../src/lake/model/json.js';
+import type { FormatContext } from '../../../../src/lake/model/table-format.js';
+import type { TableId } from '../../../../src/lake/model/table-id.js';
 import { type CatalogConfig, flag, type Properties, propertiesOf, requestTimeoutMs } from '../config.js';
 import { catalogNotFound, unknownOutcome } from '../failures.js';
 import { httpAddress, PacedRequests } from '../requests.js';
-import { HttpClient, type HttpRequest, type NoReplyError } from './http.js';
+import { type CatalogRequest, HttpClient, type NoReplyError } from './http.js';
 import { BearerTokens } from './oauth.js';
 import {
   CHECK_ADDRESS,
@@ -47,7 +48,7 @@ export class RestSession {
 
   private constructor(
     private readonly config: CatalogConfig,
-    context: CatalogContext,
+    context: FormatContext,
   ) {
     this.properties = propertiesOf(config);
     const typed = config.catalog_uri ?? this.properties.uri;
@@ -63,7 +64,7 @@ export class RestSession {
     this.tokens = new BearerTokens(this.http, this.uri, this.properties, this.headers());
   }
 
-  static async open(config: CatalogConfig, context: CatalogContext): Promise<RestSession> {
+  static async open(config: CatalogConfig, context: FormatContext): Promise<RestSession> {
     const session = new RestSession(config, context);
     try {
       await session.configure();
@@ -155,9 +156,9 @@ export class RestSession {
     throw throttledReply(reply, this.uri, call.effect) ?? explainReply(reply, this.uri, call);
   }
 
-  private async authenticate({ url, body, headers, lent }: RestCall): Promise<HttpRequest> {
+  private async authenticate({ url, body, headers, lent }: RestCall): Promise<CatalogRequest> {
     const token = lent?.token ?? (await this.tokens.current());
-    const request: HttpRequest = {
+    const request: CatalogRequest = {
       method: body ? 'POST' : 'GET',
       url: new URL(url),
       headers: {

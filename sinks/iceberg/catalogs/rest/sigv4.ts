@@ -4,7 +4,7 @@ import { messageOf, TidebergError } from '../../../../src/errors.js';
 import { AwsIdentity } from '../aws-identity.js';
 import type { CatalogConfig, Properties } from '../config.js';
 import { catalogDenied } from '../failures.js';
-import type { HttpRequest } from './http.js';
+import type { CatalogRequest } from './http.js';
 
 const AWS_HOST = /^(glue|s3tables)\.([a-z0-9-]+)\.amazonaws\.com$/;
 
@@ -37,7 +37,7 @@ export class RequestSigner {
     });
   }
 
-  async sign(request: HttpRequest): Promise<HttpRequest> {
+  async sign(request: CatalogRequest): Promise<CatalogRequest> {
     const { method, url, body } = request;
     const { authorization, ...others } = request.headers;
     const headers = {

@@ -1,8 +1,8 @@
 import { hasKind, TidebergError } from '../../../../src/errors.js';
+import { displayName, type TableId } from '../../../../src/lake/model/table-id.js';
 import type { SignedRequest, UnsignedRequest } from '../../../../src/storage/hooks.js';
 import { openStore } from '../../../../src/storage/open.js';
 import type { Store } from '../../../../src/storage/store.js';
-import { displayName, type TableId } from '../catalog.js';
 import type { CatalogConfig, Properties } from '../config.js';
 import { rememberSecretsIn } from '../secret-properties.js';
 import type { RestSession } from './session.js';

@@ -1,4 +1,4 @@
-import { encodeValue } from '../single-value.js';
+import { encodeValue } from '../../../../src/lake/model/value.js';
 import type { Decoder, Encoder } from './binary.js';
 
 export interface AvroField {

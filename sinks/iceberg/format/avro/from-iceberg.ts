@@ -1,4 +1,10 @@
-import { kindOf, parseDecimalType, type Field, type IcebergType, type StructType } from '../schema.js';
+import {
+  type Field,
+  type FieldType,
+  kindOf,
+  parseDecimalType,
+  type StructType,
+} from '../../../../src/lake/model/fields.js';
 import type { AvroField, AvroType } from './codec.js';
 
 const timestamp = (unit: string, utc: boolean) => ({
@@ -62,7 +68,7 @@ export function toAvro(struct: StructType, recordName: string): AvroType {
     return { type: 'record', name, fields: converted };
   }
 
-  function convert(type: IcebergType, id: number): AvroType {
+  function convert(type: FieldType, id: number): AvroType {
     if (typeof type === 'string') return primitive(type, id);
     if (type.type === 'struct') return record(`r${id}`, type.fields);
     if (type.type === 'list') {

@@ -1,0 +1,85 @@
+import { commitFenced, withRetries } from '../../../src/lake/maintain/job.js';
+import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
+import type { LoadedTable } from '../catalogs/catalog.js';
+import type { TableUpdate } from '../format/changes.js';
+import type { Snapshot, TableMetadata } from '../format/metadata.js';
+import { commitOf, loadedOf } from '../table/iceberg-table.js';
+import { TableFiles } from '../table/table-files.js';
+import { filesOfSnapshots, mayDeleteFiles, unreachable, witnesses } from './reachable.js';
+import { type Expirable, findExpirable, retentionPolicy } from './retention.js';
+import { putInTrash } from './trash.js';
+
+/** A relay expires in batches of about this share of the history, rather than once for every commit. */
+const BATCH = 0.1;
+const DELETE_OLD_METADATA = 'write.metadata.delete-after-commit.enabled';
+
+/** Removes snapshots from the table and puts the files that only they needed in the trash. Returns how many. */
+export async function expireSnapshots(job: UpkeepJob, state: LoadedTable): Promise<number> {
+  if (!isDue(job, state.metadata)) return 0;
+  const planned = expirable(job, state.metadata);
+  if (job.dryRun) return planned.snapshots.length;
+
+  // The note is written before the commit, so that a kill right after the commit leaves no file unaccounted for.
+  const files = await filesOnlyOf(job, state, planned.snapshots);
+  const ids = planned.snapshots.map((snapshot) => snapshot['snapshot-id']);
+  const dueMs = supersededAt(state.metadata, planned.snapshots) + job.settings.query_grace_seconds * 1000;
+  await putInTrash(state, { snapshotIds: ids.map(String), files }, dueMs);
+
+  return withRetries(job, async (table) => {
+    const now = loadedOf(table);
+    const { metadata } = now;
+    const { snapshots, refs } = expirable(job, metadata);
+    const stillExpirable = new Set(snapshots.map((snapshot) => snapshot['snapshot-id']));
+    const leaving = ids.filter((id) => stillExpirable.has(id));
+    const updates: TableUpdate[] = refs.map((name) => ({ action: 'remove-snapshot-ref', 'ref-name': name }));
+    if (leaving.length > 0) updates.push({ action: 'remove-snapshots', 'snapshot-ids': leaving });
+    if (updates.length === 0) return 0;
+    // A REST catalog keeps every metadata file unless the table says otherwise.
+    if (!(DELETE_OLD_METADATA in metadata.properties)) {
+      updates.push({ action: 'set-properties', updates: { [DELETE_OLD_METADATA]: 'true' } });
+    }
+    await commitFenced(job, commitOf(now, updates));
+    return leaving.length;
+  });
+}
+
+function isDue({ settings, thorough }: UpkeepJob, metadata: TableMetadata): boolean {
+  if (!mayDeleteFiles(metadata)) return false;
+  const policy = retentionPolicy(metadata, settings);
+  const maxAgeMs = policy.maxAgeMs * (thorough ? 1 : 1 + BATCH);
+  const { snapshots, refs } = findExpirable(metadata, { ...policy, maxAgeMs }, Date.now());
+  return snapshots.length + refs.length > 0;
+}
+
+function expirable({ settings, thorough }: UpkeepJob, metadata: TableMetadata): Expirable {
+  const policy = retentionPolicy(metadata, settings);
+  const maxSnapshots = Math.ceil(policy.maxSnapshots * (thorough ? 1 : 1 - BATCH));
+  return findExpirable(metadata, { ...policy, maxSnapshots }, Date.now());
+}
+
+/** The last moment at which a query on the current table could have started on one of the snapshots. */
+function supersededAt(metadata: TableMetadata, snapshots: Snapshot[]): number {
+  const successors = new Map(
+    metadata.snapshots.map((each) => [each['parent-snapshot-id'], each['timestamp-ms']]),
+  );
+  const times = snapshots.map((snapshot) => successors.get(snapshot['snapshot-id']) ?? Date.now());
+  return Math.min(
+    Date.now(),
+    times.reduce((latest, time) => Math.max(latest, time), 0),
+  );
+}
+
+async function filesOnlyOf(job: UpkeepJob, state: LoadedTable, expired: Snapshot[]): Promise<string[]> {
+  const { metadata, store } = state;
+  const { signal } = job.context;
+  const retained = witnesses(metadata, expired);
+  const skip = new Set<string>();
+  for (const snapshot of retained) {
+    for (const manifest of await new TableFiles(store).manifests(snapshot)) skip.add(manifest.manifest_path);
+  }
+  const candidates = new Set<string>();
+  for await (const urls of filesOfSnapshots(state, expired, { signal, skip, tolerateMissing: true })) {
+    for (const url of urls) candidates.add(url);
+  }
+  return unreachable(state, [...candidates], retained, signal);
+}

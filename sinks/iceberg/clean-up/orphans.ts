@@ -1,0 +1,78 @@
+import { hasKind } from '../../../src/errors.js';
+import { deleteFiles } from '../../../src/lake/maintain/job.js';
+import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
+import type { LoadedTable } from '../catalogs/catalog.js';
+import { parseMetadata } from '../format/metadata-json.js';
+import { ancestry, dataFolder, metadataFolder, type TableMetadata } from '../format/metadata.js';
+import { fileNameOf, wasWrittenFor } from '../table/file-names.js';
+import { loadedOf } from '../table/iceberg-table.js';
+import { isOwnSnapshot } from '../table/snapshot-summary.js';
+import { mayDeleteFiles, unreachable } from './reachable.js';
+import { listTrash, readNote } from './trash.js';
+
+/**
+ * Removes what killed processes and lost commits left behind. A file must be provably this table's, past the
+ * grace period, and older than the relay's last commit of rows: whatever is younger may belong to a copy that
+ * is paused or to a commit in doubt, and whatever is older was made for a state that the table has left.
+ */
+export async function removeOrphans(job: UpkeepJob, listedFor: LoadedTable): Promise<number> {
+  if (!mayDeleteFiles(listedFor.metadata)) return 0;
+  const cutoff = Math.min(
+    Date.now() - job.settings.orphan_grace_seconds * 1000,
+    lastDelivery(listedFor.metadata),
+  );
+  const { named, metadataFiles } = await listOlderThan(job, listedFor, cutoff);
+  if (named.length + metadataFiles.length === 0) return 0;
+
+  const state = loadedOf(await job.table.load());
+  if (state.metadata['table-uuid'] !== listedFor.metadata['table-uuid']) return 0;
+  const waiting = new Set<string>();
+  for (const { url } of await listTrash(state)) {
+    for (const file of [url, ...(await readNote(state, url)).files]) waiting.add(fileNameOf(file));
+  }
+  const candidates = named.filter((url) => !waiting.has(fileNameOf(url)));
+  const newestFirst = state.metadata.snapshots.toReversed();
+  const orphans = [
+    ...(await unreachable(state, candidates, newestFirst, job.context.signal)),
+    ...(await lostMetadataFiles(state, metadataFiles)),
+  ];
+  await deleteFiles(job, state, orphans);
+  return orphans.length;
+}
+
+function lastDelivery(metadata: TableMetadata): number {
+  const delivery = ancestry(metadata).find(
+    (each) => isOwnSnapshot(each) && each.summary.operation !== 'replace',
+  );
+  return delivery?.['timestamp-ms'] ?? 0;
+}
+
+async function listOlderThan(job: UpkeepJob, { metadata, store }: LoadedTable, cutoff: number) {
+  const named: string[] = [];
+  const metadataFiles: string[] = [];
+  for (const folder of cutoff > 0 ? new Set([dataFolder(metadata), metadataFolder(metadata)]) : []) {
+    for await (const { url, modifiedAt } of store.list(folder)) {
+      job.context.signal.throwIfAborted();
+      if (modifiedAt.getTime() >= cutoff) continue;
+      if (wasWrittenFor(metadata, url)) named.push(url);
+      else if (url.endsWith('.metadata.json')) metadataFiles.push(url);
+    }
+  }
+  return { named, metadataFiles };
+}
+
+/** Catalogs name these files, so the proof is the table's UUID inside. */
+async function lostMetadataFiles(state: LoadedTable, urls: string[]): Promise<string[]> {
+  const { metadata, metadataLocation, store } = state;
+  const logged = [metadataLocation, ...metadata['metadata-log'].map((entry) => entry['metadata-file'])];
+  const known = new Set(logged.map(fileNameOf));
+  const lost: string[] = [];
+  for (const url of urls.filter((each) => !known.has(fileNameOf(each)))) {
+    try {
+      if (parseMetadata(await store.read(url))['table-uuid'] === metadata['table-uuid']) lost.push(url);
+    } catch (error) {
+      if (!hasKind(error, 'not-found', 'table')) throw error;
+    }
+  }
+  return lost;
+}

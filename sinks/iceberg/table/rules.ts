@@ -1,0 +1,15 @@
+import type { TableSettings } from '../../../src/batch/table-settings.js';
+import type { FormatRules } from '../../../src/lake/model/format-rules.js';
+import { canPromote } from '../format/schema.js';
+
+export const ICEBERG_RULES: FormatRules = {
+  name: 'Iceberg',
+  storedType: (wanted) => wanted,
+  canPromote,
+  canRename: true,
+  supportsDefaults: (settings) => formatVersionOf(settings) >= 3,
+};
+
+export function formatVersionOf(settings: TableSettings): number {
+  return settings.format_version ?? 2;
+}

@@ -1,0 +1,44 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../backoff.js';
+import { hasKind } from '../../errors.js';
+import type { Store } from '../../storage/store.js';
+import type { LakeTable, PreparedCommit } from '../model/lake-table.js';
+import type { UpkeepJob } from '../model/upkeep-job.js';
+
+const ATTEMPTS = 30;
+const CONFLICT_BACKOFF = { firstMs: 250, longestMs: 250, jitter: 1 };
+
+/**
+ * Runs an attempt under the table's lock and on its newest state, again after each conflict. The pause is short
+ * and does not grow, because on a busy table an attempt can only succeed in the gap between two other commits.
+ */
+export async function withRetries<T>(job: UpkeepJob, attempt: (state: LakeTable) => Promise<T>): Promise<T> {
+  for (let tried = 1; ; tried++) {
+    try {
+      return await job.table.exclusive(async () => attempt(await job.table.load()));
+    } catch (error) {
+      if (!hasKind(error, 'conflict') || tried === ATTEMPTS) throw error;
+    }
+    await sleep(backoffMs(CONFLICT_BACKOFF, tried), undefined, { signal: job.context.signal });
+  }
+}
+
+export async function commitFenced(job: UpkeepJob, commit: PreparedCommit): Promise<void> {
+  job.context.signal.throwIfAborted();
+  await job.context.fence();
+  await job.table.commit(commit);
+}
+
+const DELETES_PER_FENCE = 1000;
+
+export async function deleteFiles(
+  job: UpkeepJob,
+  { store }: { store: Store },
+  urls: string[],
+): Promise<void> {
+  for (let at = 0; at < urls.length && !job.dryRun; at += DELETES_PER_FENCE) {
+    job.context.signal.throwIfAborted();
+    await job.context.fence();
+    await store.delete(urls.slice(at, at + DELETES_PER_FENCE));
+  }
+}

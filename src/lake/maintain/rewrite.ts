@@ -1,0 +1,107 @@
+import { fileList, literal } from '../../batch/duckdb-sql.js';
+import type { Field } from '../model/fields.js';
+import type { DataFile, LiveFile } from '../model/files.js';
+import type { LakeTable } from '../model/lake-table.js';
+import { writeDataFiles } from '../parquet/data-files.js';
+import { scanDataFiles } from '../parquet/data-scan.js';
+import { loadDeletedRows } from '../parquet/deletes.js';
+import { sizeSql } from '../values/value-sizes.js';
+import { fieldColumn, type FileWork, queryRows } from '../work/file-work.js';
+import type { CompactionPolicy } from './compaction-plan.js';
+
+export interface Rewrite {
+  /** As they were when their rows were read. */
+  inputs: LiveFile[];
+  /** How many rows of each input were deleted by then, and so left out. */
+  leftOut: number[];
+  outputs: DataFile[];
+  /**
+   * A local Parquet file that tells where each row went: `file` (an index into `inputs`), `pos`, and `n`, which
+   * counts from 0 through the outputs.
+   */
+  movesPath: string;
+}
+
+/** Writes the remaining rows of some files anew, in the table's current schema, partitioning and order. */
+export async function rewriteFiles(
+  work: FileWork,
+  table: LakeTable,
+  inputs: LiveFile[],
+  policy: CompactionPolicy,
+  movesPath: string,
+): Promise<Rewrite> {
+  const files = inputs.map((live) => live.file);
+  const leftOut = await loadDeletedRows(work, table, 'deleted_rows', inputs);
+  const rows = files.reduce((sum, file, index) => sum + file.records - leftOut[index]!, 0);
+  if (rows <= 0) return { inputs, leftOut, outputs: [], movesPath };
+
+  const { rowLineage } = table;
+  const extraFields = rowLineage ? [rowLineage.rowId, rowLineage.lastUpdated] : [];
+  const fields = [...table.fields, ...extraFields];
+  const scan = await scanDataFiles(work, files, fields);
+  const remaining = `SELECT * ${extraFields.length > 0 ? inheritedLineage(inputs, extraFields) : ''}
+    FROM ${scan} ANTI JOIN deleted_rows USING (file, pos)`;
+  const share = rows / files.reduce((sum, file) => sum + file.records, 0);
+  const fitsOneFile = share * files.reduce((sum, file) => sum + file.bytes, 0) < 1.5 * policy.targetBytes;
+  const outputs = await writeDataFiles(work, {
+    query: remaining,
+    table,
+    rows,
+    bytes: share * (await uncompressedBytes(work, scan, fields)),
+    targetBytes: fitsOneFile ? Infinity : policy.targetBytes,
+    maxRecords: policy.maxRecords,
+    extraFields,
+    keepArranged: true,
+  });
+  await work.duck.run(
+    `COPY (SELECT file, pos, n - 1 AS n FROM arranged) TO ${literal(movesPath)} (FORMAT parquet, USE_TMP_FILE false)`,
+  );
+  await checkOutputs(work, outputs, fields, rows);
+  return { inputs, leftOut, outputs, movesPath };
+}
+
+/** A row inherits its id and sequence number from its file, so one that moves to another file must store them. */
+function inheritedLineage(inputs: LiveFile[], lineageFields: Field[]): string {
+  const ofFile = (values: (number | undefined)[]) =>
+    `([${values.map((value) => value ?? 'NULL').join(', ')}]::BIGINT[])[file + 1]`;
+  const [rowId, updated] = lineageFields.map((field) => fieldColumn(field.id));
+  return `REPLACE (
+    coalesce(${rowId}, ${ofFile(inputs.map(({ file }) => file.firstRowId))} + pos) AS ${rowId},
+    coalesce(${updated}, ${ofFile(inputs.map(({ file }) => file.sequenceNumber))}) AS ${updated})`;
+}
+
+/** Measured, since a file's own figures count a repeated value only once. */
+async function uncompressedBytes(work: FileWork, scan: string, fields: Field[]): Promise<number> {
+  const [found] = await queryRows<{ bytes: number }>(
+    work.duck,
+    `SELECT sum(${sizeSql(fields)})::DOUBLE AS bytes FROM ${scan}`,
+  );
+  return found!.bytes;
+}
+
+/** Deletes are carried over by position alone, so a row out of place would later delete its neighbour. */
+async function checkOutputs(
+  work: FileWork,
+  outputs: DataFile[],
+  fields: Field[],
+  rows: number,
+): Promise<void> {
+  const values = fields.map((field) => fieldColumn(field.id)).join(', ');
+  const place = `[${firstRows(outputs).join(', ')}][file_index::BIGINT + 1] + file_row_number + 1`;
+  const paths = new Map([...work.outputs].map(([path, url]) => [url, path]));
+  const files = fileList(outputs.map((file) => paths.get(file.path)!));
+  const digest = (n: string) => `[count(*), sum(hash(hash((${n})::BIGINT, ${values})))]`;
+  const [found] = await queryRows<{ intact: boolean }>(
+    work.duck,
+    `SELECT arranged = written AND written[1] = ${rows} AS intact
+     FROM (SELECT ${digest('n')} AS arranged FROM arranged),
+       (SELECT ${digest(place)} AS written FROM read_parquet(${files}, hive_partitioning = false) AS stored(${values}))`,
+  );
+  if (!found?.intact) throw new Error('A compacted file does not hold the rows that were read for it.');
+}
+
+/** The `n` of each output's first row. */
+export function firstRows(outputs: DataFile[]): number[] {
+  let next = 0;
+  return outputs.map((file) => (next += file.records) - file.records);
+}

@@ -1,0 +1,186 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../backoff.js';
+import { hasKind, messageOf, TidebergError } from '../../errors.js';
+import {
+  type MaintenanceConfig,
+  maintenanceSettings,
+  type MaintenanceSettings,
+} from '../model/maintenance-config.js';
+import type { MaintainedTable, UpkeepContext, UpkeepJob } from '../model/upkeep-job.js';
+import { CatchUp } from './catch-up.js';
+import { compact } from './compaction.js';
+
+/** A table is visited after so many commits, or this long after the first of them. */
+const COMMITS_PER_VISIT = 4;
+const QUIET_MS = 15_000;
+const ORPHAN_INTERVAL_MS = 6 * 3_600_000;
+const FIRST_BACKOFF_MS = 2000;
+const LARGEST_REWRITE_IN_CATCH_UP = 4 * 1024 * 1024;
+const LONGEST_SETTLE_MS = 5000;
+
+/** Compaction and the steps of `CleanUp`, under the names that the log gives them. */
+type UpkeepStep = 'compaction' | 'expiry' | 'specs' | 'trash' | 'orphans';
+
+interface Watched {
+  table: MaintainedTable;
+  commits: number;
+  visitAt: number;
+  /** When a step is next worth its requests, or may be tried again after a failure. */
+  notBefore: Record<UpkeepStep, number>;
+  failures: Record<UpkeepStep, number>;
+}
+
+const forEachStep = (value: number) => ({
+  compaction: value,
+  expiry: value,
+  specs: value,
+  trash: value,
+  orphans: value,
+});
+
+/** Runs the upkeep of a pipeline's tables in the background, one at a time. Its failures never stop delivery. */
+export class Upkeep {
+  readonly catchUp = new CatchUp(Date.now());
+  private readonly settings: MaintenanceSettings | undefined;
+  private readonly context: UpkeepContext;
+  private readonly tables = new Map<string, Watched>();
+  private readonly stop = new AbortController();
+  private readonly abort = () => this.stop.abort();
+  private timer: NodeJS.Timeout | undefined;
+  private running: Promise<void> | undefined;
+
+  constructor(
+    config: MaintenanceConfig,
+    private readonly pipeline: UpkeepContext,
+  ) {
+    this.settings = maintenanceSettings(config);
+    this.context = { ...pipeline, fence: () => pipeline.fence(), signal: this.stop.signal };
+    pipeline.signal.addEventListener('abort', this.abort, { once: true });
+  }
+
+  /** To be called when a table has been opened, and after each commit to it. */
+  watch(id: string, table: MaintainedTable): void {
+    if (!this.settings) return;
+    const known = this.tables.get(id);
+    const watched = known ?? {
+      table,
+      commits: 0,
+      visitAt: Infinity,
+      notBefore: forEachStep(0),
+      failures: forEachStep(0),
+    };
+    this.tables.set(id, watched);
+    watched.table = table;
+    const waitMs =
+      ++watched.commits >= COMMITS_PER_VISIT ? 0 : Math.min(QUIET_MS, this.settings.interval_seconds * 1000);
+    watched.visitAt = Math.min(watched.visitAt, Date.now() + waitMs);
+    this.schedule(this.settings);
+  }
+
+  /** Gives the tables that have changed a last visit, so that a relay that only runs briefly keeps up too. */
+  async settle(): Promise<void> {
+    for (const watched of this.tables.values()) if (watched.commits > 0) watched.visitAt = 0;
+    if (this.settings) this.schedule(this.settings);
+    const timeUp = sleep(LONGEST_SETTLE_MS, true, { ref: false });
+    while (this.running) if (await Promise.race([this.running, timeUp])) return;
+  }
+
+  async close(): Promise<void> {
+    this.abort();
+    clearTimeout(this.timer);
+    this.pipeline.signal.removeEventListener('abort', this.abort);
+    await this.running;
+  }
+
+  private schedule(settings: MaintenanceSettings): void {
+    if (this.running || this.stop.signal.aborted || this.tables.size === 0) return;
+    clearTimeout(this.timer);
+    const next = [...this.tables.values()].reduce((first, each) =>
+      each.visitAt < first.visitAt ? each : first,
+    );
+    const waitMs = next.visitAt - Date.now();
+    if (waitMs > 0) {
+      this.timer = setTimeout(() => this.schedule(settings), Math.min(waitMs, ORPHAN_INTERVAL_MS)).unref();
+      return;
+    }
+    this.running = this.visit(next, settings).finally(() => {
+      this.running = undefined;
+      this.schedule(settings);
+    });
+  }
+
+  private async visit(watched: Watched, settings: MaintenanceSettings): Promise<void> {
+    const { table, notBefore, failures } = watched;
+    const { log } = this.context;
+    const job: UpkeepJob = { table, settings, context: this.context, thorough: false, dryRun: false };
+    const intervalMs = settings.interval_seconds * 1000;
+    const visitBy = (time: number) => (watched.visitAt = Math.min(watched.visitAt, time));
+    watched.commits = 0;
+    watched.visitAt = Date.now() + intervalMs;
+
+    // The steps share one load of the table until one of them commits.
+    let loaded: ReturnType<MaintainedTable['load']> | undefined;
+    const state = () => (loaded ??= table.load());
+    const steps: Record<UpkeepStep, () => Promise<void>> = {
+      compaction: async () => {
+        const catchingUp = Date.now() < this.catchUp.endsAt;
+        if (catchingUp) visitBy(this.catchUp.endsAt);
+        const scope = catchingUp ? { mostBytes: LARGEST_REWRITE_IN_CATCH_UP } : {};
+        const { unfinished, ...done } = await compact(job, await state(), scope);
+        if (unfinished) visitBy(Date.now());
+        if (done.filesRewritten === 0) return;
+        loaded = undefined;
+        log.debug({ table: table.name, ...done }, 'Compacted files');
+      },
+      expiry: async () => {
+        const snapshots = await table.cleanUp.expireSnapshots(job, await state());
+        if (snapshots === 0) return;
+        loaded = undefined;
+        if (failures.trash === 0) notBefore.trash = 0;
+        log.debug({ table: table.name, snapshots }, 'Expired snapshots');
+      },
+      specs: async () => {
+        const done = await table.cleanUp.tidyMetadata(job, await state());
+        if (!done) return;
+        loaded = undefined;
+        log.info({ table: table.name }, done);
+      },
+      trash: async () => {
+        const { deleted, nextDueMs } = await table.cleanUp.deleteExpiredFiles(job, await state());
+        notBefore.trash = Math.min(nextDueMs, Date.now() + intervalMs);
+        if (deleted > 0)
+          log.debug({ table: table.name, files: deleted }, 'Deleted the files of expired snapshots');
+      },
+      orphans: async () => {
+        const files = await table.cleanUp.removeOrphans(job, await state());
+        notBefore.orphans = Date.now() + ORPHAN_INTERVAL_MS;
+        if (files > 0) log.info({ table: table.name, files }, 'Removed orphan files');
+      },
+    };
+    for (const [step, run] of Object.entries(steps) as [UpkeepStep, () => Promise<void>][]) {
+      if (this.stop.signal.aborted) return;
+      try {
+        if (notBefore[step] <= Date.now()) {
+          await run();
+          failures[step] = 0;
+        }
+      } catch (error) {
+        const backoff = { firstMs: FIRST_BACKOFF_MS, longestMs: intervalMs };
+        notBefore[step] = Date.now() + backoffMs(backoff, ++failures[step]);
+        this.report(table, step, failures[step], error);
+      }
+      if (notBefore[step] > Date.now()) visitBy(notBefore[step]);
+    }
+  }
+
+  private report(table: MaintainedTable, step: UpkeepStep, failures: number, error: unknown): void {
+    if (this.stop.signal.aborted) return;
+    // Another engine's upkeep causes these now and then, and the next try sees its result.
+    const passing = failures === 1 && hasKind(error, 'conflict', 'not-found', 'fenced');
+    const remedy = error instanceof TidebergError ? error.remedy : undefined;
+    this.context.log[passing ? 'debug' : 'warn'](
+      { table: table.name, step, remedy },
+      `Upkeep failed and will be tried again: ${messageOf(error)}`,
+    );
+  }
+}

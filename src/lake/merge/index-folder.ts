@@ -1,0 +1,119 @@
+import { renameSync, writeFileSync } from 'node:fs';
+import { mkdir, readdir, readFile, rename, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import type { Field } from '../model/fields.js';
+import type { DataFile } from '../model/files.js';
+import { needsCopy } from '../model/needs-copy.js';
+import type { TablePlan } from '../schema/table-plan.js';
+import { cacheName, type FileCache } from '../work/file-cache.js';
+import type { FileReading } from '../work/file-work.js';
+import { ENTRY_BYTES, writeEntries, writeEntriesIfSorted } from './position-index.js';
+import { type Identity, scanWithDigests } from './row-digest.js';
+
+const FILES_AT_A_TIME = 128;
+const SMALL_FILE_ROWS = 1500;
+
+/** A table's indexes from one commit to the next. */
+export class TableIndexes {
+  private latest: { folder: IndexFolder; fields: Field[] } | undefined;
+  /** The paths of indexes whose files are not in the table yet. */
+  private readonly early = new Set<string>();
+
+  constructor(private readonly cache: FileCache) {}
+
+  open(plan: TablePlan, identity: Identity): IndexFolder {
+    const folder = new IndexFolder(this.cache, plan, identity, this.early);
+    this.latest = { folder, fields: plan.table.fields };
+    return folder;
+  }
+
+  /** Indexes files that have these fields, so that the next commit need not. Does nothing until a commit has looked rows up. */
+  async buildEarly(work: FileReading, fields: Field[], files: DataFile[]): Promise<void> {
+    const { latest, early } = this;
+    if (!latest || !isDeepStrictEqual(latest.fields, fields)) return;
+    early.clear();
+    for (const file of files) early.add(latest.folder.pathOf(file));
+    await latest.folder.build(work, files);
+  }
+}
+
+/** One table's position indexes in the local cache: one for each data file. */
+export class IndexFolder {
+  private readonly folder: string;
+  private readonly signature: string;
+  private readonly names = new Map<DataFile, string>();
+
+  constructor(
+    cache: FileCache,
+    private readonly plan: TablePlan,
+    private readonly identity: Identity,
+    private readonly spared: ReadonlySet<string>,
+  ) {
+    this.folder = join(cache.folder, 'positions', cacheName(plan.table.uuid));
+    this.signature = cacheName(identity.signature);
+  }
+
+  pathOf(file: DataFile): string {
+    return join(this.folder, this.nameOf(file));
+  }
+
+  /** Returns the files that have no index, and removes the indexes of files that have left the table. */
+  async missingAmong(live: DataFile[]): Promise<DataFile[]> {
+    const present = new Set(await readdir(this.folder).catch(() => []));
+    const current = new Set(live.map((file) => this.nameOf(file)));
+    for (const name of present) {
+      const path = join(this.folder, name);
+      if (!current.has(name) && !this.spared.has(path)) await rm(path, { force: true });
+    }
+    return live.filter((file) => !present.has(this.nameOf(file)));
+  }
+
+  async build(work: FileReading, files: DataFile[]): Promise<void> {
+    if (files.length > 0) await mkdir(this.folder, { recursive: true });
+    const small = files.filter((file) => file.records <= SMALL_FILE_ROWS);
+    const large = files.filter((file) => file.records > SMALL_FILE_ROWS);
+    while (small.length > 1) await this.buildTogether(work, small.splice(0, FILES_AT_A_TIME));
+    for (const file of [...small, ...large]) await this.buildOne(work, file);
+  }
+
+  private nameOf(file: DataFile): string {
+    const name = this.names.get(file) ?? cacheName(this.signature + file.path);
+    this.names.set(file, name);
+    return name;
+  }
+
+  /** A table of many partitions has many small files, and a statement for each would take minutes. */
+  private async buildTogether(work: FileReading, files: DataFile[]): Promise<void> {
+    const rows = await scanWithDigests(work, files, this.plan, this.identity);
+    let rest = await work.cache.withScratchFile(async (path) => {
+      await writeEntries(work, `(SELECT file, digest, pos AS number FROM ${rows})`, path, 'file, digest');
+      return readFile(path);
+    });
+    const records = files.reduce((sum, file) => sum + file.records, 0);
+    if (rest.length !== records * ENTRY_BYTES)
+      throw needsCopy(
+        `${files[0]!.path} and other files have ${rest.length / ENTRY_BYTES} rows rather than ${records}`,
+      );
+    const partial = await work.cache.scratchPath();
+    for (const file of files) {
+      writeFileSync(partial, rest.subarray(0, file.records * ENTRY_BYTES));
+      renameSync(partial, this.pathOf(file));
+      rest = rest.subarray(file.records * ENTRY_BYTES);
+    }
+  }
+
+  private buildOne(work: FileReading, file: DataFile): Promise<void> {
+    return work.cache.withScratchFile(async (partial) => {
+      const rows = await scanWithDigests(work, [file], this.plan, this.identity);
+      const entries = `(SELECT digest, pos AS number FROM ${rows})`;
+      const likelySorted = this.identity.keepsOrder && file.sortOrderId && file.records > SMALL_FILE_ROWS;
+      const records =
+        (likelySorted ? await writeEntriesIfSorted(work, entries, partial) : undefined) ??
+        (await writeEntries(work, entries, partial));
+      if (records !== file.records)
+        throw needsCopy(`${file.path} has ${records} rows rather than ${file.records}`);
+      await rename(partial, this.pathOf(file));
+    });
+  }
+}

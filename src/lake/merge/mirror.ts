@@ -1,0 +1,136 @@
+import type { DataFile, FileWithDeletes } from '../model/files.js';
+import { needsCopy } from '../model/needs-copy.js';
+import type { Deletion } from '../parquet/deletes.js';
+import type { TextRows } from '../values/text-rows.js';
+import { fieldColumn, type FileReading, type FileWork, queryRows, sideBySide } from '../work/file-work.js';
+import type { TableIndexes } from './index-folder.js';
+import { filesInRange } from './key-bounds.js';
+import { seqAmong } from './membership.js';
+import { type Identity, identityOf } from './row-digest.js';
+import { EVERY_ROW, RowLookup, type RowSearch } from './row-lookup.js';
+import type { RowWriter } from './row-writer.js';
+import { typedRows, type TypedRows } from './typed-rows.js';
+import { fromOldRows, restoreUnchanged } from './unchanged-values.js';
+
+/** The rows that a batch's changes apply to. */
+export interface MirrorBase {
+  files(options?: { statisticsOf: number }): Promise<FileWithDeletes[]>;
+  indexes: TableIndexes;
+  /** A copy that was resumed may hold a key before its insert arrives. */
+  mayHoldInserts: boolean;
+}
+
+/** The net effect of a batch: stored rows to delete, and rows to add. */
+interface NetChange {
+  search: RowSearch;
+  rows: TypedRows;
+}
+
+/** Writes the rows that a batch leaves, and returns the stored rows that it replaces or deletes. */
+export async function applyChanges(
+  work: FileWork,
+  writer: RowWriter,
+  parts: TextRows[],
+  base: MirrorBase,
+): Promise<Deletion[]> {
+  const { plan } = writer;
+  const write = (rows: TypedRows) => writer.write(rows, rows.size ? [rows.size] : parts);
+  const operations = new Set(parts.flatMap((part) => part.operations));
+  const insertsOnly = [...operations].every((operation) => operation === 'I');
+  if (insertsOnly && !(base.mayHoldInserts && plan.key.length > 0)) {
+    await writer.writeLines(parts);
+    return [];
+  }
+
+  const identity = identityOf(plan);
+  const kept = plan.bindings.filter(({ column }) => parts.some((part) => part.unchanged.includes(column.id)));
+  let lines = typedRows(parts, plan.bindings, kept);
+  if (kept.length > 0 && operations.has('O')) lines = fromOldRows(lines, kept);
+  const changes = { ...lines, sql: `(SELECT *, ${identity.digest} AS digest FROM ${lines.sql})` };
+
+  const lead = identity.bindings[0]?.field;
+  const described = async () => (await base.files({ statisticsOf: lead!.id })).map(({ file }) => file);
+  const prune = async (files: DataFile[]) =>
+    lead && plan.key.length > 0
+      ? filesInRange(work.duck, '(FROM net WHERE stored)', lead, files, described)
+      : files;
+  const lookup = new RowLookup(
+    work,
+    plan.table,
+    base.indexes.open(plan, identity),
+    await base.files(),
+    prune,
+  );
+
+  const bytes = parts.reduce((sum, part) => sum + part.bytes, 0);
+  const { search, rows } =
+    plan.key.length > 0
+      ? await lastPerKey(work, changes, bytes, identity, lookup, base)
+      : await countPerRow(work, changes, bytes, lookup);
+  const findDeletions = async (on: FileReading) => {
+    const found = await search(on);
+    if (found.incomplete)
+      throw needsCopy(`A row that was deleted or updated is not in the ${plan.table.rules.name} table`);
+    return found.rows;
+  };
+  if (!operations.has('I') && !operations.has('U')) return findDeletions(work);
+  if (kept.length === 0 || plan.key.length === 0) return sideBySide(work, findDeletions, () => write(rows));
+  const deletions = await findDeletions(work);
+  for await (const slice of restoreUnchanged(work, { plan, identity, lookup, changes, bytes, kept }))
+    await write(slice);
+  return deletions;
+}
+
+async function lastPerKey(
+  work: FileReading,
+  changes: TypedRows,
+  bytes: number,
+  identity: Identity,
+  lookup: RowLookup,
+  base: MirrorBase,
+): Promise<NetChange> {
+  // An `O` line shares its `seq` with the `U` that follows it.
+  const firstIsInsert = `min(seq * 2 + (op = 'I')::INTEGER) % 2 = 1`;
+  await work.duck.run(
+    `CREATE OR REPLACE TEMP TABLE net AS
+     SELECT digest, max(seq * 2 + (op IN ('I', 'U'))::INTEGER) AS last,
+       ${base.mayHoldInserts ? 'true' : `NOT (${firstIsInsert})`} AS stored,
+       any_value(${fieldColumn(identity.bindings[0]!.field.id)}) AS lead
+     FROM ${changes.sql} GROUP BY digest`,
+  );
+  const search = await lookup.prepare(`(SELECT digest, ${EVERY_ROW} AS number FROM net WHERE stored)`);
+  const remains = await seqAmong(
+    work.duck,
+    'remaining',
+    'SELECT last // 2 AS seq FROM net WHERE last % 2 = 1',
+    bytes,
+  );
+  const sql = `(FROM ${changes.sql} WHERE op IN ('I', 'U') AND ${remains})`;
+  return { search, rows: { ...changes, sql } };
+}
+
+/** Without a key a table is a multiset, in which only the number of each distinct row matters. */
+async function countPerRow(
+  work: FileReading,
+  changes: TypedRows,
+  bytes: number,
+  lookup: RowLookup,
+): Promise<NetChange> {
+  const adds = `op IN ('I', 'U')`;
+  await work.duck.run(
+    `CREATE OR REPLACE TEMP TABLE net AS
+     SELECT sum(CASE WHEN ${adds} THEN 1 ELSE -1 END)::BIGINT AS gain, digest, max(seq) FILTER (${adds}) AS sample
+     FROM ${changes.sql} GROUP BY digest`,
+  );
+  const search = await lookup.prepare('(SELECT digest, -gain AS number FROM net WHERE gain < 0)');
+  const samples = async (name: string, gain: string) =>
+    `FROM ${changes.sql} WHERE ${adds} AND ${await seqAmong(work.duck, name, `SELECT sample AS seq FROM net WHERE ${gain}`, bytes)}`;
+  const selects = [await samples('single', 'gain = 1')];
+  if ((await queryRows(work.duck, 'SELECT 1 FROM net WHERE gain > 1 LIMIT 1')).length > 0) {
+    selects.push(`SELECT * EXCLUDE (duplicate) FROM (
+      SELECT lines.*, unnest(range(gain)) AS duplicate FROM (${await samples('repeated', 'gain > 1')}) AS lines
+      JOIN (SELECT sample, gain FROM net WHERE gain > 1) ON seq = sample)`);
+  }
+  const sql = `(${selects.join(' UNION ALL ')})`;
+  return { search, rows: { ...changes, sql } };
+}

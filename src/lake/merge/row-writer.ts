@@ -1,0 +1,118 @@
+import { fileList, identifier } from '../../batch/duckdb-sql.js';
+import type { Shape } from '../../batch/shape.js';
+import type { TableSettings } from '../../batch/table-settings.js';
+import { TidebergError } from '../../errors.js';
+import { RESCUED_COLUMN } from '../model/column-map.js';
+import type { DataFile } from '../model/files.js';
+import type { LakeTable } from '../model/lake-table.js';
+import { writeDataFiles } from '../parquet/data-files.js';
+import { type SchemaDraft, withRescuedField } from '../schema/schema-draft.js';
+import { planTable, type TablePlan } from '../schema/table-plan.js';
+import { rescuedCount } from '../values/rescued.js';
+import type { TextRows } from '../values/text-rows.js';
+import { type FileWork, queryRows, sideBySide } from '../work/file-work.js';
+import { fileRows, isFirstRescue, typedRows, type TypedRows } from './typed-rows.js';
+
+export interface RowTarget {
+  base: LakeTable;
+  shape: Shape;
+  settings: TableSettings;
+  maxRecordsPerFile?: number;
+}
+
+/** Writes rows for one commit or staged piece, and adjusts the planned schema to what they turn out to hold. */
+export class RowWriter {
+  plan: TablePlan;
+  readonly files: DataFile[] = [];
+  rescuedValues = 0;
+
+  constructor(
+    private readonly work: FileWork,
+    private readonly target: RowTarget,
+    draft: SchemaDraft,
+  ) {
+    this.plan = this.planFor(draft);
+  }
+
+  /** Writes every line as a row. Where a statement has one thread, the halves of a large batch get a core each. */
+  async writeLines(parts: TextRows[]): Promise<void> {
+    const write = (some: TextRows[], work: FileWork) =>
+      this.write(typedRows(some, this.plan.bindings), some, work);
+    const middle = parts.findIndex((part) => part.startsSecondHalf);
+    // Halves would double the files of every partition.
+    const halves = middle > 0 && this.work.threads === 1 && this.plan.table.layout.partitionBy.length === 0;
+    if (!halves) return write(parts, this.work);
+    await sideBySide(
+      this.work,
+      (side) => write(parts.slice(middle), side),
+      () => write(parts.slice(0, middle), this.work),
+    );
+  }
+
+  /** `sizes` add up to about the rows and their uncompressed bytes. */
+  async write(rows: TypedRows, sizes: { lines: number; bytes: number }[], work = this.work): Promise<void> {
+    const attempt = () =>
+      writeDataFiles(work, {
+        query: fileRows(rows, this.plan, this.target.shape.standIns),
+        table: this.plan.table,
+        rows: sizes.reduce((sum, { lines }) => sum + lines, 0),
+        bytes: sizes.reduce((sum, { bytes }) => sum + bytes, 0),
+        targetBytes: this.target.settings.target_file_bytes,
+        maxRecords: this.target.maxRecordsPerFile,
+      });
+    const files = await attempt().catch((error: unknown) => {
+      if (!isFirstRescue(error)) throw error;
+      if (!this.plan.rescued) this.plan = this.planFor(withRescuedField(this.plan.draft));
+      return attempt();
+    });
+    const rescued = await this.countRescued(work, files);
+    this.rescuedValues += rescued;
+    this.include(files);
+  }
+
+  /** A NOT NULL column can still give NULL: where a value has no nearest one, or in rows from before the constraint. */
+  include(files: DataFile[]): void {
+    const withNulls = new Set<number>();
+    for (const file of files) {
+      this.files.push(file);
+      for (const { fieldId, nulls } of file.statistics ?? []) if (nulls) withNulls.add(fieldId);
+    }
+    const { draft, bindings } = this.plan;
+    const broken = draft.fields.filter((field) => field.required && withNulls.has(field.id));
+    const unfed = broken.find((field) => !bindings.some((binding) => binding.field.id === field.id));
+    if (unfed) {
+      const format = this.plan.table.rules.name;
+      throw new TidebergError(
+        'table',
+        `The ${format} table requires the column ${unfed.name}, which the source lacks.`,
+        {
+          remedy: `Drop ${unfed.name} from the ${format} table, or make it optional.`,
+        },
+      );
+    }
+    if (broken.length === 0) return;
+    const fields = draft.fields.map((field) =>
+      broken.includes(field) ? { ...field, required: false } : field,
+    );
+    this.plan = this.planFor({ ...draft, fields });
+  }
+
+  private planFor(draft: SchemaDraft): TablePlan {
+    return planTable(this.target.base, draft, this.target.shape, this.target.settings);
+  }
+
+  private async countRescued(work: FileWork, files: DataFile[]): Promise<number> {
+    const id = this.plan.rescued?.id;
+    const holdsSome = (file: DataFile) =>
+      file.statistics?.some((of) => of.fieldId === id && of.nulls !== file.records);
+    const urls = new Set(files.filter(holdsSome).map((file) => file.path));
+    if (urls.size === 0) return 0;
+    const paths = [...work.outputs].filter(([, url]) => urls.has(url)).map(([path]) => path);
+    const [counted] = await queryRows<{ count: number }>(
+      work.duck,
+      `SELECT sum(${rescuedCount(identifier(RESCUED_COLUMN))})::DOUBLE AS count
+       FROM read_parquet(${fileList(paths)}, hive_partitioning = false)`,
+    );
+    return counted!.count;
+  }
+}

@@ -1,0 +1,61 @@
+import { fileList } from '../../batch/duckdb-sql.js';
+import type { Field } from '../model/fields.js';
+import { type DataFile, requireReadable } from '../model/files.js';
+import { duckType } from '../values/duckdb-types.js';
+import { initialDefaultSql } from '../values/initial-defaults.js';
+import { fieldColumn, type FileReading, localPaths, queryRows } from '../work/file-work.js';
+
+interface SchemaNode {
+  file_name: string;
+  name: string;
+  children: number;
+  id: number | null;
+}
+
+/**
+ * A subquery over one or more Parquet files, with a `fieldColumn` for each field, `file` (an index into `files`)
+ * and `pos`. No deletes are applied. DuckDB's own reading by field id cannot be used: lists crash it.
+ */
+export async function scanDataFiles(work: FileReading, files: DataFile[], fields: Field[]): Promise<string> {
+  requireReadable(files);
+  const paths = await localPaths(work, files);
+  const columnsByPath = await topLevelColumns(work, paths);
+
+  const groups = new Map<string, { columns: SchemaNode[]; members: number[] }>();
+  paths.forEach((path, index) => {
+    const columns = columnsByPath.get(path) ?? [];
+    const outline = JSON.stringify(columns.map((column) => [column.id, column.name]));
+    if (!groups.has(outline)) groups.set(outline, { columns, members: [] });
+    groups.get(outline)!.members.push(index);
+  });
+
+  const scans = [...groups.values()].map(({ columns, members }) => {
+    // Files that were imported into a table have no ids.
+    const places = new Map(columns.map((column, index) => [column.id ?? column.name, index]));
+    const values = fields.map((field) => {
+      const place = places.get(field.id) ?? places.get(field.name);
+      const value = place === undefined ? initialDefaultSql(field) : `x${place}`;
+      return `, CAST(${value} AS ${duckType(field.type)}) AS ${fieldColumn(field.id)}`;
+    });
+    const source = `read_parquet(${fileList(members.map((index) => paths[index]!))}, hive_partitioning = false)`;
+    return `SELECT [${members.join(', ')}][file_index::BIGINT + 1] AS file, file_row_number AS pos ${values.join('')}
+      FROM ${source} AS stored(${columns.map((_, index) => `x${index}`).join(', ')})`;
+  });
+  return `(${scans.join(' UNION ALL ')})`;
+}
+
+async function topLevelColumns(work: FileReading, paths: string[]): Promise<Map<string, SchemaNode[]>> {
+  const nodes = await queryRows<SchemaNode>(
+    work.duck,
+    `SELECT file_name, name, coalesce(num_children, 0)::INTEGER AS children, field_id::INTEGER AS id
+     FROM parquet_schema(${fileList(paths)}) WHERE column_id > 0 ORDER BY file_name, column_id`,
+  );
+  const columns = new Map<string, SchemaNode[]>(paths.map((path) => [path, []]));
+  let descendants = 0;
+  for (const node of nodes) {
+    if (descendants === 0) columns.get(node.file_name)?.push(node);
+    else descendants--;
+    descendants += node.children;
+  }
+  return columns;
+}

@@ -1,0 +1,118 @@
+import type { Column, Shape } from '../../batch/shape.js';
+import type { TableSettings } from '../../batch/table-settings.js';
+import { sortTermOf } from '../layout/terms.js';
+import { isRescuedField, readColumnMap, serializeColumnMap } from '../model/column-map.js';
+import { type Field, findField, spellType } from '../model/fields.js';
+import type { LakeTable, PlannedTable, TableDefinition } from '../model/lake-table.js';
+import { isAdopted, PROPERTY } from '../model/properties.js';
+import type { LayoutTerm } from '../model/table-layout.js';
+import type { SchemaDraft } from './schema-draft.js';
+
+/** A source column and the field that it is written to. */
+export interface Binding {
+  column: Column;
+  field: Field;
+  rescuable: boolean;
+}
+
+/** A table as it will be once a commit has landed, apart from its rows. */
+export interface TablePlan {
+  draft: SchemaDraft;
+  table: PlannedTable;
+  properties: Record<string, string>;
+  bindings: Binding[];
+  key: Binding[];
+  rescued: Field | undefined;
+}
+
+export function draftOf(base: LakeTable): SchemaDraft {
+  const { fields } = base;
+  const draft = { fields, lastFieldId: base.lastFieldId, map: readColumnMap(base) };
+  if (draft.map || isAdopted(base)) return { ...draft, map: draft.map ?? [] };
+  // A catalog may renumber the fields of a table as it creates it, so until the first commit only names are known.
+  const names = JSON.parse(base.properties[PROPERTY.created]!) as Record<string, string>;
+  const map = fields
+    .filter((field) => !isRescuedField(field))
+    .map(({ id, name, type }) => ({
+      columnId: -id,
+      fieldId: id,
+      name: Object.hasOwn(names, name) ? names[name]! : name,
+      declared: spellType(type),
+      rescuable: false,
+    }));
+  return { ...draft, map };
+}
+
+/** What a table is created with. The properties record the columns whose fields had to take other names. */
+export function planNewTable(
+  draft: SchemaDraft,
+  shape: Shape,
+  settings: TableSettings,
+): { definition: TableDefinition; properties: Record<string, string> } {
+  const { bindings, key } = bind(draft, shape);
+  const renamed = bindings.filter(({ column, field }) => column.name !== field.name);
+  const names = Object.fromEntries(renamed.map(({ column, field }) => [field.name, column.name]));
+  return {
+    definition: {
+      fields: draft.fields,
+      key: declaredKey(key, settings),
+      partitionBy: settings.partition_by,
+      sortBy: settings.sort_by ?? keyOrder(key),
+      settings,
+    },
+    properties: { [PROPERTY.created]: JSON.stringify(names) },
+  };
+}
+
+export function planTable(
+  base: LakeTable,
+  draft: SchemaDraft,
+  shape: Shape,
+  settings: TableSettings,
+): TablePlan {
+  const { bindings, key } = bind(draft, shape);
+  const { fields } = draft;
+  const { layout } = base;
+  const properties: Record<string, string> = { [PROPERTY.columns]: serializeColumnMap(draft.map) };
+
+  // Terms name their columns, and a column may be renamed later. So a property records the terms that were applied,
+  // and they are applied again only if the setting has changed or a field that they use is gone.
+  const termsToApply = (property: string, terms: string[] | undefined, inUse: LayoutTerm[]) => {
+    const [applied, wanted] = [base.properties[property], JSON.stringify(terms ?? [])];
+    const intact = inUse.every(({ sourceId }) => findField({ type: 'struct', fields }, sourceId));
+    if (terms || applied) properties[property] = wanted;
+    const changed = applied !== wanted && (terms !== undefined || applied !== undefined);
+    return changed || !intact ? (terms ?? []) : undefined;
+  };
+  const partitions = layout.partitionBy.filter(({ transform }) => transform !== 'void');
+  const hasOwnOrder = isAdopted(base) && !base.properties[PROPERTY.sortBy] && layout.sortBy.length > 0;
+  const order = settings.sort_by ?? (hasOwnOrder ? undefined : keyOrder(key));
+  const definition = {
+    fields,
+    key: declaredKey(key, settings),
+    partitionBy: termsToApply(PROPERTY.partitionBy, settings.partition_by, partitions),
+    sortBy: termsToApply(PROPERTY.sortBy, order, layout.sortBy),
+    settings,
+  };
+  const table = base.plan(definition);
+  return { draft, table, properties, bindings, key, rescued: fields.find(isRescuedField) };
+}
+
+function bind(draft: SchemaDraft, shape: Shape): Pick<TablePlan, 'bindings' | 'key'> {
+  const fields = new Map(draft.fields.map((field) => [field.id, field]));
+  const map = new Map(draft.map.map((mapped) => [mapped.columnId, mapped]));
+  const bindings = shape.columns.map((column) => {
+    const { fieldId, rescuable } = map.get(column.id)!;
+    return { column, field: fields.get(fieldId)!, rescuable };
+  });
+  return { bindings, key: shape.key.map((id) => bindings.find(({ column }) => column.id === id)!) };
+}
+
+function keyOrder(key: Binding[]): string[] {
+  return key.filter(({ field }) => typeof field.type === 'string').map(({ field }) => sortTermOf(field.name));
+}
+
+/** Only in a mirror does a key stay unique. */
+function declaredKey(key: Binding[], { mode }: TableSettings): Field[] {
+  return mode === 'mirror' ? key.map(({ field }) => field) : [];
+}

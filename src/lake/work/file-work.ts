@@ -1,0 +1,123 @@
+import { rm } from 'node:fs/promises';
+import type { DuckDBConnection } from '@duckdb/node-api';
+import type { Engine, RunOptions, Turn, Work } from '../../batch/engine.js';
+import { inParallel } from '../../parallel.js';
+import type { Store } from '../../storage/store.js';
+import type { FileCache } from './file-cache.js';
+
+/** What it takes to read one table's files. */
+export interface FileReading {
+  duck: DuckDBConnection;
+  store: Store;
+  cache: FileCache;
+  /** Given where other pipelines share the engine. */
+  turn?: Turn;
+}
+
+export interface FileWork extends FileReading {
+  /** The engine's budget. */
+  memoryBytes: number;
+  threads: number;
+  /** Temporary files, and the URLs that they are uploaded to once the work is done. */
+  outputs: Map<string, string>;
+  /** Likewise, files that were made in memory, by URL. */
+  contents: Map<string, Uint8Array>;
+  /** Local files and folders that end with the work. */
+  temporaries: string[];
+}
+
+const PARALLEL_UPLOADS = 8;
+const PARALLEL_DOWNLOADS = 4;
+
+/**
+ * Runs work in DuckDB and then uploads the files that it made, so that a slow store does not hold one of the
+ * engine's few slots. A failure leaves no file behind; after success, `written` is the caller's to commit or delete.
+ * `work` may be run twice.
+ */
+export async function runFileWork<T>(
+  { engine, store, cache }: { engine: Engine; store: Store; cache: FileCache },
+  options: RunOptions,
+  work: (work: FileWork) => Promise<T>,
+): Promise<{ result: T; written: string[] }> {
+  const outputs = new Map<string, string>();
+  const contents = new Map<string, Uint8Array>();
+  const temporaries: string[] = [];
+  const written: string[] = [];
+  try {
+    const { memoryBytes, threads } = engine;
+    const shared = { store, cache, outputs, contents, temporaries, memoryBytes, threads };
+    const fromTheStart: Work<T> = (duck, turn) => {
+      outputs.clear();
+      contents.clear();
+      return work({ ...shared, duck, turn });
+    };
+    const result = await engine.run(fromTheStart, { ...options, repeatable: true });
+    const files = [...[...outputs].map(([path, url]) => [url, path] as const), ...contents];
+    await inParallel(files, PARALLEL_UPLOADS, async ([url, source]) => {
+      written.push(url);
+      if (typeof source !== 'string') return store.write(url, source);
+      await store.upload(url, source);
+      if (!store.localPath(url)) await cache.keep(url, source);
+    });
+    return { result, written };
+  } catch (error) {
+    await deleteUnused(store, written);
+    throw error;
+  } finally {
+    for (const path of temporaries) await rm(path, { force: true, recursive: true });
+  }
+}
+
+/** Runs `side` on another connection during `main` if the engine has room, and otherwise before it. */
+export async function sideBySide<Kind extends FileReading, T>(
+  work: Kind,
+  side: (work: Kind) => Promise<T>,
+  main: () => Promise<void>,
+): Promise<T> {
+  const forked = work.turn?.fork((duck, turn) => side({ ...work, duck, turn }));
+  if (!forked) {
+    const result = await side(work);
+    await main();
+    return result;
+  }
+  const ended = Promise.allSettled([forked]);
+  try {
+    await main();
+  } finally {
+    // The fork may be waiting for a slot or for its turn to sort, so ours must not sit idle.
+    await fromStore(work, ended);
+  }
+  return forked;
+}
+
+/** Every wait for the store goes through here, so that a stalled one does not stop the other pipelines. */
+export function fromStore<T>(work: FileReading, waiting: Promise<T>): Promise<T> {
+  return work.turn?.aside(waiting) ?? waiting;
+}
+
+/** Paths at which DuckDB can read the files. */
+export function localPaths(work: FileReading, files: { path: string }[]): Promise<string[]> {
+  return fromStore(
+    work,
+    inParallel(files, PARALLEL_DOWNLOADS, ({ path }) => work.cache.fetch(work.store, path)),
+  );
+}
+
+/** A local path for a file or folder that is removed after the uploads. */
+export async function temporaryPath(work: FileWork): Promise<string> {
+  const path = await work.cache.scratchPath();
+  work.temporaries.push(path);
+  return path;
+}
+
+/** Tries to delete files that no commit refers to. Any that remain are left to the removal of orphans. */
+export async function deleteUnused(store: Store, urls: string[]): Promise<void> {
+  if (urls.length > 0) await store.delete(urls).catch(() => undefined);
+}
+
+/** In DuckDB a field goes by its id, since names may differ only in case, and change. */
+export const fieldColumn = (fieldId: number): string => `f${fieldId}`;
+
+export async function queryRows<Row>(duck: DuckDBConnection, sql: string): Promise<Row[]> {
+  return (await duck.runAndReadAll(sql)).getRowObjectsJS() as Row[];
+}
