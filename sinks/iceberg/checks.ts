@@ -18,7 +18,7 @@ export function checkColumns(table: SourceTable, shape: Shape): Finding[] {
   return [...checkRescues(ICEBERG_RULES, table, shape), ...checkUuidPartitions(table, shape)];
 }
 
-/** Engines misjudge a partition value that is a UUID, and nothing in our files can keep them from it. */
+/** Some engines skip matching rows when a partition value is a UUID, and nothing in our files can prevent that. */
 function checkUuidPartitions({ id, settings }: SourceTable, shape: Shape): Finding[] {
   const terms = (settings.partition_by ?? []).map((term) => term.trim().replace(/^identity\((.*)\)$/i, '$1'));
   return shape.columns

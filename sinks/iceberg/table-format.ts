@@ -10,7 +10,7 @@ import { removeOrphans } from './clean-up/orphans.js';
 import { emptyTrash } from './clean-up/trash.js';
 import { type IcebergCommit, IcebergTable, loadedOf } from './table/iceberg-table.js';
 import { ICEBERG_RULES } from './table/rules.js';
-import { newTableOf } from './table/table-definition.js';
+import { newTableOf } from './table/wanted-table.js';
 
 const CLEAN_UP: CleanUp = {
   expireSnapshots: (job, table) => expireSnapshots(job, loadedOf(table)),
@@ -32,11 +32,11 @@ export function icebergFormat(catalog: Catalog): TableFormat {
     identify: (namespace, name) => catalog.identify(namespace, name),
     list: () => catalog.list(),
     load: async (id) => wrapIfFound(await catalog.load(id)),
-    create: async (id, definition, properties) =>
+    create: async (id, wantedTable, properties) =>
       wrap(
         await catalog.create(
           id,
-          asTableFault(() => newTableOf(definition, properties)),
+          asTableFault(() => newTableOf(wantedTable, properties)),
         ),
       ),
     commit: async (commit: IcebergCommit) => wrap(await catalog.commit(commit)),

@@ -4,7 +4,7 @@ import type { CheckContext } from '../../src/doctor/sink-checks.js';
 import { checkStore } from '../../src/doctor/store-check.js';
 import { openStore } from '../../src/storage/open.js';
 import { bucketUrl, type ObjectStorageConfig } from './config.js';
-import { prefixOf } from './layout.js';
+import { prefixOf } from './file-names.js';
 
 export async function checkDestination(
   config: ObjectStorageConfig,

@@ -2,8 +2,8 @@ import type { DuckDBConnection } from '@duckdb/node-api';
 import { OUTBOX_SHAPE, type Spool } from '../../src/batch/batch.js';
 import { literal } from '../../src/batch/duckdb-sql.js';
 import { readSpool, textColumn } from '../../src/batch/spool-reader.js';
-import { readFileSql, type FileFormat } from './formats.js';
-import { folderSql, type IdRange } from './layout.js';
+import { folderSql, type IdRange } from './file-names.js';
+import { type FileFormat, readFileSql } from './formats.js';
 
 const CASTS: Record<string, string> = { int8: 'BIGINT', timestamptz: 'TIMESTAMPTZ' };
 

@@ -5,7 +5,7 @@
  */
 import { mkdir, mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { START_POSITION, type SourceTable, type TableBatch } from '../../src/batch/batch.js';
+import { type SourceTable, START_POSITION, type TableBatch } from '../../src/batch/batch.js';
 import type { CommitOutcome, OpenedTable, Sink, SinkContext } from '../../src/batch/sink.js';
 import { demandOf } from '../../src/batch/spool-reader.js';
 import { hasKind, TidebergError } from '../../src/errors.js';
@@ -13,9 +13,9 @@ import { inParallel } from '../../src/parallel.js';
 import { openStore } from '../../src/storage/open.js';
 import type { Store } from '../../src/storage/store.js';
 import { bucketUrl, type ObjectStorageConfig } from './config.js';
+import { fileName, parseFileName, prefixOf } from './file-names.js';
 import { fileFormat, type FileFormat } from './formats.js';
-import { fileName, parseFileName, prefixOf } from './layout.js';
-import { Messages, type FolderRange } from './messages.js';
+import { type FolderRange, Messages } from './messages.js';
 
 const PARALLEL_TRANSFERS = 8;
 const SETTINGS_FOR_TABLES = ['key', 'column_types', 'exclude_columns', 'partition_by', 'sort_by'] as const;
@@ -24,7 +24,9 @@ export class ObjectStorageSink implements Sink {
   private readonly bucket: string;
   private readonly format: FileFormat;
   private readonly store: Store;
-  /** A pipeline that was deleted and saved again starts over, among the files of its former self. */
+  /**
+   * A pipeline that was deleted and saved again starts from its first message, and may find files that it wrote before.
+   */
   private mayMeetOldFiles = false;
 
   constructor(
@@ -122,7 +124,7 @@ export class ObjectStorageSink implements Sink {
   private async fetchStored(batch: TableBatch, scratch: string): Promise<string[]> {
     if (!batch.redelivery && !this.mayMeetOldFiles) return [];
     const stored = await this.fetchOverlapping(batch, scratch).catch((error: unknown) => {
-      // A new pipeline must work with leave to write alone.
+      // A new pipeline must work even if its credentials may write files but not list or read them.
       if (!batch.redelivery && hasKind(error, 'denied')) return [];
       throw error;
     });

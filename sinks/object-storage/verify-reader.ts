@@ -16,7 +16,7 @@ import type {
 } from '../../src/verify/lake-reader.js';
 import { withoutRepeatNumber } from '../../src/verify/row-forms.js';
 import { bucketUrl, type ObjectStorageConfig } from './config.js';
-import { fixedPartOf, isFolderOf, parseFileName, prefixOf } from './layout.js';
+import { fixedPartOf, isFolderOf, parseFileName, prefixOf } from './file-names.js';
 
 const PARALLEL_DOWNLOADS = 8;
 const USUAL_LINE_BYTES = 2 ** 24;

@@ -22,7 +22,7 @@ const MEMORY_PER_THREAD = 112 * MIB;
 /** A line is held by the reader, by each step of its conversion and by the Parquet encoder. */
 const COPIES_OF_A_LINE = 16;
 const MEMORY_PER_COLUMN = MIB / 2;
-/** What the budget itself leaves for lines and columns. */
+/** Work needs no more than the budget while its lines and columns take less than this. */
 const ORDINARY_DEMAND = 48 * MIB;
 const LARGE_SORT_SHARE = 1 / 6;
 const MOST_RELIEF = 4;
@@ -48,7 +48,10 @@ export function createEngine(options: EngineOptions): Engine {
   return new DuckDbEngine(resolve(dataDir, 'spill'), memoryBytes, threads);
 }
 
-/** A statement's threads spin while they wait for one another, so a small relay spends its cores on two statements. */
+/**
+ * The threads of one statement burn processor time while they wait for one another. A small relay therefore gives each
+ * statement one thread, and runs two statements.
+ */
 function defaultThreads(memoryBytes: number): number {
   const cores = availableParallelism();
   if (cores <= 2 && memoryBytes <= DEFAULT_MEMORY) return 1;
@@ -113,7 +116,10 @@ class DuckDbEngine implements Engine {
     await rm(this.spillDir, { recursive: true, force: true });
   }
 
-  /** A large sort takes four fifths of the budget, and gives none of it back to a statement that begins later. */
+  /**
+   * A large sort takes four fifths of the budget and gives none of it back. Work that runs out of memory beside one is
+   * therefore tried again once that sort has ended.
+   */
   private async admitTwiceIfCrowded<T>(work: Work<T>, options: Admission): Promise<T> {
     try {
       return await this.admit(work, options);
@@ -133,7 +139,7 @@ class DuckDbEngine implements Engine {
     let started: Promise<Started> | undefined;
     let connected = false;
     try {
-      // Every time, because the cache may be wiped under a running relay.
+      // The folder is made every time, because the cache may be wiped under a running relay.
       await mkdir(this.spillDir, { recursive: true });
       started = this.started ??= this.start();
       const { instance, control } = await started;
@@ -171,7 +177,8 @@ class DuckDbEngine implements Engine {
       allow_community_extensions: 'false',
       allow_persistent_secrets: 'false',
       preserve_insertion_order: 'false',
-      // Takes seconds on a wide table, and finds nothing, as conversions sit inside CASE.
+      // This optimizer takes seconds on a wide table, and finds nothing to share, because our conversions sit inside
+      // CASE.
       disabled_optimizers: 'common_subexpressions',
       // The operating system caches local files already.
       enable_external_file_cache: 'false',

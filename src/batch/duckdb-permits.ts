@@ -1,18 +1,27 @@
 export interface Claim {
   background: boolean;
-  /** Needs much of the budget, or memory beyond it, so it never runs beside its like. */
+  /** The work needs much of the budget, or more than it. Two such claims never run in one lane at the same time. */
   oversized: boolean;
-  /** It ran out of memory beside these. It waits for them to end, and no background work begins until it has. */
+  /**
+   * The work ran out of memory while these claims were running. It waits for them to end, and no background work begins
+   * until it has ended too.
+   */
   crowdedOutBy?: Claim[];
 }
 
 // Each running statement holds one of libuv's four threads, and file I/O needs the last.
 const TOTAL = 3;
 const PER_LANE = 2;
-/** A short wait keeps its permit, or all waiting work would begin at once and hold memory. */
+/**
+ * Work keeps its permit through a short wait. Otherwise all waiting work would begin at once, and all of it would hold
+ * memory.
+ */
 const PATIENCE_MS = 250;
 
-/** Admits work in two lanes. Neither can fill every permit, so background work never keeps a commit from one. */
+/**
+ * Hands out the permits to run in DuckDB. Commits and background work each have a lane, and neither lane can take every
+ * permit, so background work never keeps a commit waiting.
+ */
 export class Permits {
   private readonly running = new Set<Claim>();
   private readonly waiting = new Map<Claim, () => void>();

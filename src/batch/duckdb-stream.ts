@@ -25,7 +25,8 @@ let bindings: typeof Bindings | undefined;
 
 /** A column of fixed-width numbers as they lie in memory, valid for as long as the chunk. Says nothing of NULL. */
 export function columnWords(chunk: DuckDBDataChunk, column: number, wordsEach: number): Uint32Array {
-  // The very copy that the API has loaded, which itself offers only a value at a time.
+  // The API reads a value at a time, so its bindings are called directly. They are resolved from the API's own folder,
+  // because a chunk is valid only in the copy that made it.
   const api = () => createRequire(import.meta.url).resolve('@duckdb/node-api');
   bindings ??= createRequire(api())('@duckdb/node-bindings') as typeof Bindings;
   const vector = bindings.data_chunk_get_vector(chunk.chunk, column);

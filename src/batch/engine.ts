@@ -26,9 +26,9 @@ export interface Turn {
 export interface RunOptions {
   /** Interrupts the running statement. */
   signal?: AbortSignal;
-  /** Upkeep and copies, which never take a commit's permit. */
+  /** Set for upkeep and copies, which always leave a permit free for commits. */
   background?: boolean;
-  /** The work may be started over, as it is if it runs out of memory, once other work has made way. */
+  /** The work may be run twice. If it runs out of memory, it is started over once the work beside it has ended. */
   repeatable?: boolean;
   /** The longest line and the most columns that the work reads: both cost memory that cannot spill. */
   longestLine?: number;

@@ -21,8 +21,8 @@ export interface Sink {
    */
   claim(table: SourceTable, options: { takeOver: boolean }): Promise<OpenedTable>;
   /**
-   * Proves that a table's commits are gone, by creating it if it is missing. A catalog may also say "no such table"
-   * for want of a permission. Throws `TableMissing` if there is no proof.
+   * Creates a table that seems to be missing, which proves that its commits are gone. A catalog may also say "no such
+   * table" for want of a permission, and then the creation fails with `TableMissing`.
    */
   recreate(table: SourceTable, shape: Shape): Promise<OpenedTable>;
   /** Writes part of a copy without showing it. May run beside `commit` and beside itself. */
@@ -48,7 +48,7 @@ export interface OpenedTable {
   destination: string;
 }
 
-/** A table that we have written does not show, and is not known to be gone. */
+/** The catalog does not show a table that we have written, but nothing proves that it was dropped. */
 export class TableMissing extends TidebergError {
   constructor(destination: string, details: ErrorDetails = {}) {
     const reason =

@@ -78,7 +78,7 @@ export async function readSpool(spool: Spool): Promise<string> {
 function unescaped(raw: string, { type }: Column, letters: Set<string> | undefined): string {
   if (type.builtin && PLAIN_TYPES.has(type.name)) return raw;
   if (type.builtin && type.name === 'bytea') {
-    // A match is slower to find than a slice, but is no copy.
+    // Both drop the backslash that COPY doubled. The match is slower, but it makes no copy of a huge value.
     return letters ? `regexp_extract_all(${raw}, '\\\\x.*')[1]` : `${raw}[2:]`;
   }
   const escapes = Object.entries(ESCAPES).filter(([letter]) => letters?.has(letter) ?? true);

@@ -17,7 +17,7 @@ const LONGEST_RUN = LARGEST_BUFFER_BYTES / 4;
 export class SpoolWriter {
   private buffer = Buffer.allocUnsafe(FIRST_BUFFER_BYTES);
   private view = viewOf(this.buffer);
-  /** Reading a buffer's length is slow enough to show. */
+  /** The buffer's length. It is kept here because reading it from the buffer shows in a profile. */
   private capacity = FIRST_BUFFER_BYTES;
   private buffered = 0;
   private written = 0;
@@ -60,7 +60,10 @@ export class SpoolWriter {
     for (let index = 0; index < text.length; index++) this.buffer[this.buffered++] = text.charCodeAt(index);
   }
 
-  /** Appends a tab and a whole number. As a string, each would stay in V8's cache until a full collection. */
+  /**
+   * Appends a tab and a whole number. The digits are written one by one, because V8 would keep each number's string in
+   * a cache until a full collection.
+   */
   count(value: number): void {
     let digits = 1;
     for (let limit = 10; value >= limit; limit *= 10) digits++;

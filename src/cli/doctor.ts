@@ -5,7 +5,7 @@ import { redact } from '../redaction.js';
 import { addPipelineOptions, configOf, type MirrorOptions } from './mirror.js';
 import { examples } from './options.js';
 
-const MARKS = { ok: paint('green', 'ok  '), warning: paint('yellow', 'warn'), failed: paint('red', 'FAIL') };
+const LABELS = { ok: paint('green', 'ok  '), warning: paint('yellow', 'warn'), failed: paint('red', 'FAIL') };
 const MESSAGE_COLUMN = 18;
 
 export function registerDoctor(program: Command): void {
@@ -51,7 +51,7 @@ function print({ pipeline, status, check, message, remedy }: Finding, previous: 
     console.log(pipeline ? `\n${paint('bold', `Pipeline ${printable(pipeline)}`)}` : '');
   const indent = ' '.repeat(MESSAGE_COLUMN);
   console.log(
-    `${MARKS[status]} ${check.padEnd(MESSAGE_COLUMN - 6)} ${indented(redact(message), indent).trimStart()}`,
+    `${LABELS[status]} ${check.padEnd(MESSAGE_COLUMN - 6)} ${indented(redact(message), indent).trimStart()}`,
   );
   if (remedy) console.log(paint('bold', indented(redact(remedy), `${indent}  `)));
 }

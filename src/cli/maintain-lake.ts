@@ -8,9 +8,12 @@ import { addressIdOf } from '../postgres/address.js';
 import { redact } from '../redaction.js';
 import type { RememberedOrigin } from '../sources/lineage/judge.js';
 import { Lineage } from '../sources/lineage/lineage.js';
-import { isNamed, subjectsOf } from '../verify/subject.js';
-import type { MaintainFlags } from './maintain.js';
+import { subjectsOf } from '../verify/find-subjects.js';
+import { isNamed } from '../verify/subject.js';
+import type { CommonOptions } from './options.js';
 import { withWorkspace, type Workspace } from './workspace.js';
+
+export type MaintainFlags = CommonOptions & { dryRun?: boolean };
 
 type Failure = { error: string; remedy?: string };
 
@@ -74,8 +77,8 @@ function failure(error: unknown, { signal }: Workspace): Failure {
 }
 
 /**
- * Throws for a clone, whose upkeep would delete files that the original still needs. Until a pipeline has run,
- * nothing shows that it is not on one.
+ * Whether the pipeline has delivered from this database. Throws for a clone, whose upkeep would delete files that the
+ * original still needs. Before a pipeline's first run a clone cannot be recognised, so the answer is then no.
  */
 async function feedsLake({ name }: PipelineRow, { database }: Workspace): Promise<boolean> {
   const offset = await loadOffset(database, name);

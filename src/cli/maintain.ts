@@ -1,10 +1,8 @@
 import type { Command } from 'commander';
 import { indented, printable } from '../observe/terminal-text.js';
 import { formatBytes, formatCount } from '../observe/units.js';
-import type { TableUpkeep } from './maintain-lake.js';
-import { type CommonOptions, examples } from './options.js';
-
-export type MaintainFlags = CommonOptions & { dryRun?: boolean };
+import type { MaintainFlags, TableUpkeep } from './maintain-lake.js';
+import { examples } from './options.js';
 
 export function registerMaintain(program: Command): void {
   const command = program

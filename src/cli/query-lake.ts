@@ -5,10 +5,12 @@ import type { TableFormat } from '../lake/model/table-format.js';
 import { prepareQuery } from '../lake/read/query.js';
 import { TableFinder } from '../lake/read/table-finder.js';
 import type { SinkDefinition } from '../sink-definition.js';
+import type { CommonOptions } from './options.js';
 import { asJson, asTable } from './query-output.js';
-import type { QueryFlags } from './query.js';
 import { SINKS } from './sinks.js';
 import { withWorkspace, type Workspace } from './workspace.js';
+
+export type QueryFlags = CommonOptions & { asOf?: string; pipeline?: string };
 
 const MOST_MEMORY_MB = 2048;
 

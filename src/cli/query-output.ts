@@ -7,6 +7,7 @@ import {
   type Json,
 } from '@duckdb/node-api';
 import type { StreamedResult } from '../batch/duckdb-stream.js';
+import { alignLeft, alignRight, widthOf } from '../observe/terminal-table.js';
 import { printable } from '../observe/terminal-text.js';
 import { formatCount } from '../observe/units.js';
 
@@ -52,16 +53,16 @@ export async function* asTable({ result, chunks }: StreamedResult): AsyncIterabl
   const numeric = result
     .columnTypes()
     .map((type) => /^(U?[A-Z]*INT(EGER)?|FLOAT|DOUBLE|DECIMAL\(.*\))$/.test(String(type)));
-  let widths = names.map((name) => name.length);
+  let widths = names.map(widthOf);
   const pad = (cell: string, index: number) =>
-    cell[numeric[index] ? 'padStart' : 'padEnd'](widths[index] ?? 0);
+    (numeric[index] ? alignRight : alignLeft)(cell, widths[index] ?? 0);
   const line = (cells: string[]) => `${cells.map(pad).join('  ').trimEnd()}\n`;
   const header = () => line(names) + line(widths.map((width) => '-'.repeat(width)));
 
   let count = 0;
   for await (const rows of cellBlocks(chunks)) {
     if (count === 0) {
-      const longest = (index: number) => Math.max(0, ...rows.map((row) => row[index]?.length ?? 0));
+      const longest = (index: number) => Math.max(0, ...rows.map((row) => widthOf(row[index] ?? '')));
       widths = widths.map((width, index) => Math.max(width, Math.min(longest(index), WIDEST_COLUMN)));
       yield header();
     }

@@ -1,9 +1,8 @@
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
 import { withoutFraming } from '../typed-text.js';
-import { type CommonOptions, examples } from './options.js';
-
-export type QueryFlags = CommonOptions & { asOf?: string; pipeline?: string };
+import { examples } from './options.js';
+import type { QueryFlags } from './query-lake.js';
 
 export function registerQuery(program: Command): void {
   const command = program

@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { hasKind } from '../errors.js';
-import { renderStatus } from '../observe/status-text.js';
 import { readStatus } from '../observe/status.js';
 import { screenful } from '../observe/terminal-text.js';
 import { redact } from '../redaction.js';
@@ -36,7 +35,10 @@ async function describe({ database }: Workspace, names: string[], options: Statu
   const pipelines = (await readStatus(database)).filter(
     ({ name }) => names.length === 0 || names.includes(name),
   );
-  if (options.output !== 'json') return renderStatus(pipelines);
+  if (options.output !== 'json') {
+    const { renderStatus } = await import('../observe/status-text.js');
+    return renderStatus(pipelines);
+  }
   return `${JSON.stringify({ pipelines }, undefined, options.watch ? 0 : 2)}\n`;
 }
 
@@ -50,7 +52,7 @@ async function watch(workspace: Workspace, names: string[], options: StatusOptio
     try {
       process.stdout.write(frame(await describe(workspace, names, options)));
     } catch (error) {
-      // People watch during a restart or a failover above all.
+      // A restart or a failover is when people watch most, so an outage does not end the command.
       if (!hasKind(error, 'unavailable')) throw error;
       process.stderr.write(`${redact(error.message)}\n`);
     }

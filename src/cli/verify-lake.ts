@@ -2,13 +2,21 @@ import type { PipelineRow } from '../control/pipeline.js';
 import { TidebergError } from '../errors.js';
 import { ProgressBar } from '../observe/progress.js';
 import { Relay } from '../relay/relay.js';
+import { subjectsOf } from '../verify/find-subjects.js';
 import { repairTables, suggestRepair } from '../verify/repair.js';
 import { blankVerdict, type TableVerdict, withError } from '../verify/report.js';
-import { isNamed, subjectsOf } from '../verify/subject.js';
+import { isNamed } from '../verify/subject.js';
 import { verifyTables } from '../verify/verify.js';
+import type { CommonOptions } from './options.js';
 import { SINKS } from './sinks.js';
-import type { VerifyFlags } from './verify.js';
 import { withWorkspace, type Workspace } from './workspace.js';
+
+export type VerifyFlags = CommonOptions & {
+  pipeline?: string;
+  repair?: boolean;
+  limit: number;
+  timeout: number;
+};
 
 export function verifyLake(names: string[], options: VerifyFlags): Promise<TableVerdict[]> {
   return withWorkspace(options, async (workspace) => {

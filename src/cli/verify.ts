@@ -1,14 +1,7 @@
 import type { Command } from 'commander';
 import { hasFailed } from '../verify/report.js';
-import { renderVerdicts } from '../verify/report-text.js';
-import { type CommonOptions, examples, positiveInteger, seconds } from './options.js';
-
-export type VerifyFlags = CommonOptions & {
-  pipeline?: string;
-  repair?: boolean;
-  limit: number;
-  timeout: number;
-};
+import { examples, positiveInteger, seconds } from './options.js';
+import type { VerifyFlags } from './verify-lake.js';
 
 export function registerVerify(program: Command): void {
   const command = program
@@ -24,6 +17,7 @@ export function registerVerify(program: Command): void {
     .action(async (names: string[]) => {
       const options = command.optsWithGlobals<VerifyFlags>();
       const { verifyLake } = await import('./verify-lake.js');
+      const { renderVerdicts } = await import('../verify/report-text.js');
       const tables = await verifyLake(names, options);
       const ok = !tables.some(hasFailed);
       const json = () => `${JSON.stringify({ ok, tables }, undefined, 2)}\n`;

@@ -23,7 +23,7 @@ export interface Workspace {
   /** All of them, or those named. */
   pipelines(names?: string[]): Promise<PipelineRow[]>;
   resolve(row: PipelineRow): Promise<Pipeline>;
-  /** Its fence always passes. */
+  /** A command does not own the pipeline, so the fence of this context always passes. */
   sinkContext(pipeline: Pipeline): Promise<SinkContext>;
 }
 

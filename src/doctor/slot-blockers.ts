@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Queryable } from '../postgres/database.js';
 import { type Finding, warning } from './finding.js';
 
-/** Postgres hides when another role's transaction began, so a long one is told by watching it. */
+/** Postgres hides when another role's transaction began, so a long one is recognised by watching it for a while. */
 const WATCH_MS = 3000;
 const POLL_MS = 100;
 const MOST_NAMED = 5;
@@ -57,7 +57,8 @@ function runningWarning(running: BlockingTransaction[]): Finding {
 }
 
 function preparedWarning(prepared: BlockingTransaction[]): Finding {
-  // Only the transaction's coordinator knows which way is right, so pasting the remedy decides nothing.
+  // Only the transaction's coordinator knows whether to commit or roll back, so the remedy must do neither when it is
+  // pasted.
   const choices = prepared.slice(0, MOST_NAMED).map(({ gid, database }) => {
     const choice = `In database ${database}, unless its coordinator will: COMMIT PREPARED ${gid}; or ROLLBACK PREPARED ${gid};`;
     return `-- ${choice.replace(/[\r\n]/g, ' ')}`;

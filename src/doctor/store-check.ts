@@ -37,12 +37,12 @@ export async function checkStore(store: Store, folderUrl: string): Promise<Findi
   } catch (error) {
     return failedWith('store', error);
   } finally {
-    // Fails, as it should, if a relay has begun to use the folder meanwhile.
+    // If a relay has begun to use the folder meanwhile, it is not empty and stays.
     for (const folder of newFolders) await rmdir(folder).catch(() => {});
   }
 }
 
-/** Deepest first. */
+/** The folders above a path that do not exist yet, deepest first. */
 function missingFolders(path: string | undefined): string[] {
   return path === undefined || existsSync(dirname(path))
     ? []

@@ -50,7 +50,7 @@ export class LakeSink implements Sink {
     try {
       return describe(handle, stored);
     } catch (error) {
-      // A refused table must not keep the destination from the one that it belongs to.
+      // If this source table is refused, the lake table must stay free for the source table that it belongs to.
       if (!known) this.handles.delete(tableKey(handle.id));
       throw error;
     }
@@ -113,7 +113,10 @@ export class LakeSink implements Sink {
     this.format.close();
   }
 
-  /** The catalog may keep `Orders` and `orders` apart, but Trino and DuckDB would show only one of them. */
+  /**
+   * Refuses a new table whose name differs from another's only in case. A catalog may keep `Orders` and `orders` apart,
+   * but Trino and DuckDB would show only one of them.
+   */
   private requireDistinctName(handle: TableHandle): void {
     const folded = (each: TableHandle) => tableKey(each.id).toLowerCase();
     const first = [...this.handles.values()].find((other) => folded(other) === folded(handle))!;

@@ -8,6 +8,7 @@ import {
   stateOf,
 } from './health.js';
 import type { PipelineReport, TableReport } from './status.js';
+import { alignLeft, widthOf } from './terminal-table.js';
 import { type Colour, indented, paint, printable } from './terminal-text.js';
 import { formatCount } from './units.js';
 
@@ -40,9 +41,9 @@ function pipelineLines(pipeline: PipelineReport): string[] {
 function tableLines(tables: TableReport[]): string[] {
   const rows = tables.map(cellsOf);
   const widths = HEADINGS.map((heading, i) =>
-    rows.reduce((most, row) => Math.max(most, row[i]!.length), heading.length),
+    rows.reduce((most, row) => Math.max(most, widthOf(row[i]!)), heading.length),
   );
-  const padded = (cells: string[]) => cells.map((cell, i) => cell.padEnd(widths[i]!));
+  const padded = (cells: string[]) => cells.map((cell, i) => alignLeft(cell, widths[i]!));
   const line = (cells: string[]) => `  ${cells.join('  ').trimEnd()}`;
   return [
     paint('dim', line(padded(HEADINGS))),

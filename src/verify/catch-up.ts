@@ -3,7 +3,10 @@ import { presentMoment } from '../control/delivery.js';
 import type { Queryable } from '../postgres/database.js';
 
 const POLL_MS = 100;
-/** Enough for another relay to take over, or for a passing error to pass. */
+/**
+ * How long a pipeline may be without a working relay. That is enough for another relay to take over, or for a brief
+ * error to end.
+ */
 const LONGEST_STALL_MS = 5000;
 
 interface DeliveryProgress {

@@ -17,7 +17,10 @@ export function suggestRepair(subjects: (Subject | Unverifiable)[], verdict: Tab
   return { ...verdict, remedy: refusalToCopy(subjects, verdict) ?? 'To mend it: tideberg verify --repair' };
 }
 
-/** A repair never takes a row out of a history, and never puts one in that makes it worse. */
+/**
+ * Says why a table is not to be copied again, if so. A repair never removes a row from a log, and never adds one that
+ * would double another.
+ */
 function refusalToCopy(subjects: (Subject | Unverifiable)[], verdict: TableVerdict): string | undefined {
   const { kind, settings } = sourceOf(subjects, verdict.table);
   const isDebezium = settings.wire_format === 'debezium';
@@ -89,8 +92,8 @@ export async function repairTables(
 }
 
 /**
- * A request that names no table is a person's consent that a clone may take the lake over. `tide.relay_resync`
- * drops an outbox's name, so that request is stored here, with the name.
+ * Asks for a new copy of one table. A request must name its table, because one without a name also allows a clone to
+ * take over the lake. `tide.relay_resync` drops an outbox's name, so that request is inserted directly.
  */
 async function requestCopy({ database, pipeline }: VerifyContext, { kind, id }: SourceTable): Promise<void> {
   const request =
@@ -100,7 +103,10 @@ async function requestCopy({ database, pipeline }: VerifyContext, { kind, id }: 
   await database.query(request, [pipeline, id]);
 }
 
-/** A request would wait unseen, and be carried out when a person lets the pipeline go on for another reason. */
+/**
+ * Says why the pipeline cannot repair now, if so. A request that was stored anyway would be carried out unexpectedly,
+ * when a person later lets the pipeline go on.
+ */
 async function refusalToRepair({ database, pipeline }: VerifyContext): Promise<string | undefined> {
   const { rows } = await database.query<{ enabled: boolean; blocked: string | null }>(
     `SELECT enabled, (SELECT last_error FROM tide.relay_pipeline_state

@@ -1,3 +1,4 @@
+import { alignLeft, widthOf } from '../observe/terminal-table.js';
 import { type Colour, indented, paint, printable } from '../observe/terminal-text.js';
 import { formatCount } from '../observe/units.js';
 import { type Difference, faultsIn, hasFailed, type TableVerdict } from './report.js';
@@ -16,7 +17,7 @@ const counted = (count: number, noun: string) => `${formatCount(count)} ${noun}$
 export function renderVerdicts(verdicts: TableVerdict[]): string {
   const several = new Set(verdicts.map(({ pipeline }) => pipeline)).size > 1;
   const names = verdicts.map(({ pipeline, table }) => printable(several ? `${pipeline}: ${table}` : table));
-  const width = Math.max(...names.map((name) => name.length));
+  const width = Math.max(...names.map(widthOf));
   const lines = verdicts.flatMap((verdict, index) => {
     const { status, differences, notes, remedy } = verdict;
     const unnamed = faultsIn(verdict) > differences.length ? ['…'] : [];
@@ -28,7 +29,7 @@ export function renderVerdicts(verdicts: TableVerdict[]): string {
       ...verdict.unchecked.map((text) => `Not checked: ${text}`),
       ...(remedy ? [remedy] : []),
     ];
-    const heading = `${paint(COLOURS[status], status.padEnd(9))}  ${names[index]?.padEnd(width)}  ${figures(verdict)}`;
+    const heading = `${paint(COLOURS[status], status.padEnd(9))}  ${alignLeft(names[index]!, width)}  ${figures(verdict)}`;
     return [heading.trimEnd(), ...details.map((text) => indented(text, '  '))];
   });
   return `${[...lines, summary(verdicts)].join('\n')}\n`;

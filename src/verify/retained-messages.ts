@@ -1,4 +1,4 @@
-// An outbox keeps its messages only for a while, so it can vouch for only some of its table's rows.
+// An outbox keeps its messages only for a while, so only the rows whose messages are still there can be compared.
 import { OUTBOX_SHAPE } from '../batch/batch.js';
 import { textColumn } from '../batch/spool-reader.js';
 import { formatCount } from '../observe/units.js';

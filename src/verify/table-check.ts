@@ -94,7 +94,10 @@ export class TableCheck {
     return (await this.query(`FROM ${suspects} WHERE NOT confirmed LIMIT 1`)).length > 0;
   }
 
-  /** Unless the relay kept up, there is no telling a late row from a wrong one, and all suspects count. */
+  /**
+   * Fills in the verdict. If the relay did not keep up, a late row cannot be told from a wrong one, so all suspects
+   * count as differences.
+   */
   async conclude(relayKeptUp: boolean): Promise<void> {
     const { verdict, compared, replayed, tables } = this;
     if (this.obstacle) {
@@ -201,7 +204,7 @@ export class TableCheck {
     return read().catch(again).catch(again);
   }
 
-  /** A value that the lake says nothing of is worth a word only where Postgres has one. */
+  /** Reports the values that the lake was never told, but only in rows where Postgres has a value. */
   private async unknownValues({ partial }: Pairing): Promise<string[]> {
     if (partial.length === 0) return [];
     const counts = partial.map(

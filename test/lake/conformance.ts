@@ -63,7 +63,7 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
       const listed = [];
       for await (const id of elsewhere.list()) listed.push(id);
       expect(listed).toContainEqual(table.id);
-      await expect(elsewhere.create(table.id, driver.definition(table.fields), OWNER)).rejects.toMatchObject(
+      await expect(elsewhere.create(table.id, driver.wantedTable(table.fields), OWNER)).rejects.toMatchObject(
         CONFLICT,
       );
       expect((await driver.create()).uuid).not.toBe(table.uuid);
@@ -176,8 +176,8 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
 
     test('can list files that another process staged', async () => {
       const table = await driver.create();
-      const definition = driver.definition(table.fields, { partitionBy: ['name'] });
-      const staging = table.plan(definition);
+      const wantedTable = driver.wantedTable(table.fields, { partitionBy: ['name'] });
+      const staging = table.plan(wantedTable);
       const described = staging.describeStaged(await driver.write(table, numbered(1, 2), staging));
       const sizes = { rescuedValues: 0, bytes: 0, longestLine: 0 };
       const piece = decodePiece(
@@ -186,9 +186,9 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
 
       const base = await reload(table);
       expect(
-        base.plan({ ...definition, partitionBy: ['id'] }).readStaged(piece, base.fields),
+        base.plan({ ...wantedTable, partitionBy: ['id'] }).readStaged(piece, base.fields),
       ).toBeUndefined();
-      const planned = base.plan(definition);
+      const planned = base.plan(wantedTable);
       const addedData = planned.readStaged(piece, base.fields)!;
       const committed = await elsewhere.commit(await driver.prepare(base, { addedData }, { planned }));
       const live = await committed.liveFiles({ statisticsOf: base.fields[0]!.id });
@@ -273,7 +273,7 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
     test('adds and drops columns with its commit, and never gives out an id again', async () => {
       const before = await driver.filled(1);
       const added = field(before.lastFieldId + 1, 'added', 'long');
-      const planned = before.plan(driver.definition([before.fields[0]!, added]));
+      const planned = before.plan(driver.wantedTable([before.fields[0]!, added]));
       const addedData = await driver.write(before, ['2, 20'], planned);
       expect((await reload(before)).fields).toEqual(before.fields);
 
@@ -287,7 +287,7 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
       const dropped = await driver.deliver(
         after,
         {},
-        { planned: after.plan(driver.definition([after.fields[0]!])) },
+        { planned: after.plan(driver.wantedTable([after.fields[0]!])) },
       );
       expect(dropped.lastFieldId).toBe(added.id);
     });
@@ -303,7 +303,7 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
         { ...field(before.lastFieldId + 1, 'added', 'int'), ...(hasDefaults && { 'initial-default': 7 }) },
       ];
       const after = await reload(
-        await driver.deliver(before, {}, { planned: before.plan(driver.definition(fields)) }),
+        await driver.deliver(before, {}, { planned: before.plan(driver.wantedTable(fields)) }),
       );
       expect(after).toMatchObject({ fields, supportsDefaults: hasDefaults });
       expect(await driver.rows(after)).toEqual([['1', 'n1', hasDefaults ? '7' : null]]);
@@ -312,7 +312,7 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
     test('changes the layout of new files only, and refuses one that does not fit', async () => {
       const before = await driver.filled(1);
       const planFor = (partitionBy: string[]) =>
-        before.plan(driver.definition(before.fields, { partitionBy }));
+        before.plan(driver.wantedTable(before.fields, { partitionBy }));
       expect(() => planFor(['missing'])).toThrow(expect.objectContaining({ kind: 'table' }));
       await expect(driver.create({ partitionBy: ['missing'] })).rejects.toMatchObject({ kind: 'table' });
 

@@ -4,11 +4,11 @@ import type { TableSettings } from '../../src/batch/table-settings.js';
 import type { Field } from '../../src/lake/model/fields.js';
 import { type DataFile, type FileChanges, type LiveFile, noFileChanges } from '../../src/lake/model/files.js';
 import type {
-  Delivery,
+  DeliveryCommit,
   LakeTable,
   PreparedCommit,
   ReadableTable,
-  TableDefinition,
+  WantedTable,
   WritableTable,
 } from '../../src/lake/model/lake-table.js';
 import type { TableFormat } from '../../src/lake/model/table-format.js';
@@ -55,14 +55,14 @@ export class FormatDriver {
     defer(() => this.engine.close());
   }
 
-  definition(fields: Field[], more: Partial<TableDefinition> = {}): TableDefinition {
+  wantedTable(fields: Field[], more: Partial<WantedTable> = {}): WantedTable {
     return { fields, key: fields.filter(({ required }) => required), settings: this.settings, ...more };
   }
 
   /** By default with the columns `id` and `name`. */
-  create(more: Partial<TableDefinition> = {}): Promise<LakeTable> {
+  create(more: Partial<WantedTable> = {}): Promise<LakeTable> {
     const id = this.format.identify('public', `t_${randomUUID().slice(0, 8)}`);
-    return this.format.create(id, this.definition(more.fields ?? [ID, NAME], more), OWNER);
+    return this.format.create(id, this.wantedTable(more.fields ?? [ID, NAME], more), OWNER);
   }
 
   /** A new table with a file of these ids. */
@@ -101,12 +101,12 @@ export class FormatDriver {
   prepare(
     table: LakeTable,
     files: Partial<FileChanges>,
-    more: Partial<Delivery> = {},
+    more: Partial<DeliveryCommit> = {},
   ): Promise<PreparedCommit> {
     return table.prepareDelivery({
       commitId: randomUUID(),
       checkpoint: { position: `0/${++this.positions}` },
-      planned: table.plan(this.definition(table.fields)),
+      planned: table.plan(this.wantedTable(table.fields)),
       files: { ...noFileChanges(), ...files },
       replaceAll: false,
       properties: OWNER,
@@ -117,7 +117,7 @@ export class FormatDriver {
   async deliver(
     table: LakeTable,
     files: Partial<FileChanges>,
-    more: Partial<Delivery> = {},
+    more: Partial<DeliveryCommit> = {},
   ): Promise<LakeTable> {
     return this.format.commit(await this.prepare(table, files, more));
   }

@@ -10,7 +10,7 @@ interface AwsKeys {
   sessionToken?: string;
 }
 
-/** How long keys that state no expiry are trusted, since a credentials file may be rotated at any time. */
+/** Keys that state no expiry are read again after this long, because a credentials file may be rotated at any time. */
 const REREAD_AFTER_MS = 60_000;
 
 /** The keys for a catalog on AWS: its own properties, else the pipeline's S3 keys, else the SDK's chain. */
@@ -33,11 +33,12 @@ export class AwsIdentity {
       const provide = defaultProvider({ ignoreCache: true, clientConfig: { region: this.region } });
       this.chain = { provide, since: Date.now() };
     }
-    // Keys that look about to expire are not cached by the SDK's clients, which would outlast `forget`.
+    // The SDK's clients cache keys, and `forget` cannot reach that cache. They do not cache keys that seem about to
+    // expire.
     return { ...(await this.chain.provide()), expiration: new Date(Date.now() + REREAD_AFTER_MS) };
   };
 
-  /** After a refusal. Returns whether other keys may come. */
+  /** Drops the keys after they were refused. Returns whether asking again may give other keys. */
   forget(): boolean {
     this.chain = undefined;
     return !this.given;

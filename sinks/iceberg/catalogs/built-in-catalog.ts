@@ -15,8 +15,9 @@ const HINT_TRUSTED_MS = 30_000;
 const HINTS_READ_AT_ONCE = 16;
 
 /**
- * The catalog inside the source database. A restore sets its pointers back and a clone doubles them, while the
- * warehouse stays as it is. The version hint in each table's folder is the witness of that.
+ * The catalog inside the source database. A restore of the database sets its pointers back, and a clone makes a second
+ * set of them, while the warehouse stays as it is. The version hint in each table's folder names the newest metadata
+ * file, and so reveals both cases.
  */
 export class BuiltInCatalog extends PointerCatalog {
   private readonly hintReadAt = new Map<string, number>();
@@ -54,7 +55,10 @@ export class BuiltInCatalog extends PointerCatalog {
     }
   }
 
-  /** A clone of an idle database shows itself only later, when one of the two finds a commit of the other's. */
+  /**
+   * A clone of an idle database looks like the original at first. It is noticed here, when one of the two finds a
+   * commit that the other made.
+   */
   protected override async publish(swaps: Swap[]): Promise<LoadedTable[]> {
     await inParallel(swaps, HINTS_READ_AT_ONCE, async ({ from, to: { id } }) => {
       if (!from || Date.now() - (this.hintReadAt.get(tableKey(id)) ?? 0) < HINT_TRUSTED_MS) return;
@@ -66,7 +70,10 @@ export class BuiltInCatalog extends PointerCatalog {
   }
 }
 
-/** A snapshot's files are deleted only after it has expired. */
+/**
+ * Whether the files of the catalog's own state still exist. They do while the later state retains its snapshot, since
+ * files are deleted only after their snapshot has expired.
+ */
 function isWholeIn(own: LoadedTable, later: LoadedTable): boolean {
   const current = currentSnapshot(own.metadata)?.['snapshot-id'];
   return current === undefined || later.metadata.snapshots.some((each) => each['snapshot-id'] === current);

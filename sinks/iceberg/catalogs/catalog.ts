@@ -25,10 +25,7 @@ export interface Catalog {
   commit(commit: TableCommit): Promise<LoadedTable>;
   /** As `commit`, for all the tables or none. Absent where the catalog cannot do that. */
   commitAll?(commits: TableCommit[]): Promise<LoadedTable[]>;
-  /**
-   * A later state of the table that its folder holds and the catalog does not know. Only a catalog inside the source
-   * database has this and the next, since only that is restored or cloned along with it.
-   */
+  /** As `TableFormat.findLater`. Only the built-in catalog has this and `rejoin`. */
   findLater?(id: TableId): Promise<LoadedTable | undefined>;
   /** Makes catalog and folder agree again. The later state is given up only if the catalog's own is still whole. */
   rejoin?(id: TableId, options: { keepLater: boolean }): Promise<void>;

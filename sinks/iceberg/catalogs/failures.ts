@@ -8,7 +8,7 @@ import { redact } from '../../../src/redaction.js';
 export const AWS_DENIAL =
   /AccessDenied|UnrecognizedClient|InvalidSignature|ExpiredToken|InvalidClientToken|CredentialsProvider/;
 
-/** A server's words, which may be a whole page and may quote what it was sent. */
+/** Makes a server's message fit to show. It may be a whole page, and it may quote the secrets that it was sent. */
 export function quoted(words: string): string {
   return redact(words).replace(/\s+/g, ' ').trim().slice(0, 600);
 }
@@ -35,7 +35,10 @@ export function catalogBusy(address: string, reason: string): TidebergError {
   });
 }
 
-/** A catalog that finds nothing even when asked to create it is hiding something, and has lost nothing. */
+/**
+ * If a catalog answers "not found" even to a request to create, it is hiding something for want of a permission.
+ * Nothing has been lost.
+ */
 export function failedCreation(error: unknown): unknown {
   if (!hasKind(error, 'not-found')) return error;
   return new TidebergError('unavailable', error.message, {

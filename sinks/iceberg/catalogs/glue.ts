@@ -133,12 +133,12 @@ export class GluePointers implements Pointers {
     }
   }
 
-  private async *pages<ListingPage extends { NextToken?: string }>(
-    request: (token: string | undefined) => Send<ListingPage>,
-  ): AsyncIterable<ListingPage> {
+  private async *pages<Reply extends { NextToken?: string }>(
+    request: (token: string | undefined) => Send<Reply>,
+  ): AsyncIterable<Reply> {
     let token: string | undefined;
     do {
-      const page: ListingPage = await this.call('the list of tables', 'repeatable', request(token));
+      const page: Reply = await this.call('the list of tables', 'repeatable', request(token));
       yield page;
       token = page.NextToken;
     } while (token);

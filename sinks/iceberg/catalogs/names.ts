@@ -19,7 +19,7 @@ export function foldedId(namespace: string, name: string, maxLength: number): Ta
 function folded(name: string): string {
   const plain = name.toLowerCase().replace(/[^a-z0-9_]/gu, '_');
   if (/^[ -~]*$/.test(name)) return plain;
-  // Or all names of one length in another script would become the same row of underscores.
+  // Without the digest, all names of one length in another script would become the same row of underscores.
   return `${plain}_${createHash('sha256').update(name).digest('hex').slice(0, 8)}`;
 }
 

@@ -31,7 +31,10 @@ export interface Swap {
   to: LoadedTable;
 }
 
-/** A refusal that the service may give after it has made the change. It stands once a look has confirmed it. */
+/**
+ * A refusal that the service may give although it has made the change. It is believed only after the pointer has been
+ * read again.
+ */
 export class DoubtfulRefusal extends TidebergError {
   constructor({ kind, message, remedy }: TidebergError) {
     super(kind, message, { remedy });
@@ -144,7 +147,7 @@ export class PointerCatalog implements Catalog {
       await (swaps.length > 1 ? this.pointers.swapAll!(swaps) : this.pointers.swap(first));
     } catch (error) {
       if (!(error instanceof DoubtfulRefusal) && !hasKind(error, 'conflict', 'unknown-outcome')) throw error;
-      // A request that was resent on its way conflicts with itself, so a conflict needs a look too.
+      // A request that a proxy sent twice conflicts with itself, so even after a conflict the commit may have landed.
       const landed = await this.landed(first).catch(() => undefined);
       if (landed === undefined) throw unknownOutcome(subjectOf(swaps.map(({ to }) => to.id)), error.message);
       if (!landed) throw error;

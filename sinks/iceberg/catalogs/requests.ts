@@ -72,7 +72,10 @@ export class PacedRequests {
   }
 }
 
-/** Rides out a blip, and a refusal that `renew` can mend. Longer outages are the pipeline's to wait for. */
+/**
+ * Tries again after a brief outage, and after a refusal that `renew` can mend. The pipeline's own retries deal with
+ * longer outages.
+ */
 export async function withRetries<T>(
   attempt: () => Promise<T>,
   renew: () => boolean,

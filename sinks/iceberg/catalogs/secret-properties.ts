@@ -5,7 +5,7 @@ const SECRET_NAMES = [
   /secret|password|^credential$/i,
   /(^|[.-])token$/i,
   /(account|sse)[.-]key$/i,
-  // Azure's may end in the name of an account.
+  // The name of an Azure property may end in the name of a storage account.
   /^adls\.(sas-token|connection-string)(\.|$)/i,
   /^header\..*(auth|key|token)/i,
 ];

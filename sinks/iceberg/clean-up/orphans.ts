@@ -61,7 +61,10 @@ async function listOlderThan(job: UpkeepJob, { metadata, store }: LoadedTable, c
   return { named, metadataFiles };
 }
 
-/** Catalogs name these files, so the proof is the table's UUID inside. */
+/**
+ * The metadata files that no log lists. Catalogs choose their names, so only the UUID inside proves that one belongs to
+ * this table.
+ */
 async function lostMetadataFiles(state: LoadedTable, urls: string[]): Promise<string[]> {
   const { metadata, metadataLocation, store } = state;
   const logged = [metadataLocation, ...metadata['metadata-log'].map((entry) => entry['metadata-file'])];

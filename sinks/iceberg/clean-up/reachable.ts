@@ -43,7 +43,7 @@ function statisticsOf(metadata: TableMetadata, snapshot: Snapshot): string[] {
     .map((file) => file['statistics-path']);
 }
 
-/** Files are compared by name, which errs on the side of keeping them. */
+/** The URLs that none of the snapshots needs. Files are compared by name alone, so in doubt a file is kept. */
 export async function unreachable(
   state: LoadedTable,
   urls: string[],
@@ -59,9 +59,10 @@ export async function unreachable(
 }
 
 /**
- * The retained snapshots that must be asked before a file of an expired one is deleted. Ours add only new files, so
- * one that is newer than all the expired has none of theirs that its parent lacks, and the parent speaks for it.
- * Another engine's may have added any file again. The current one is asked regardless.
+ * The retained snapshots that must be read before a file of an expired one is deleted. One of ours that is newer than
+ * all the expired can be skipped if its parent is retained: we add only new files, so any old file that it has, its
+ * parent has too. Another engine may have added any file again, so its snapshots are always read, and so is the current
+ * one.
  */
 export function witnesses(metadata: TableMetadata, expired: Snapshot[] = []): Snapshot[] {
   const leaving = new Set(expired);

@@ -15,7 +15,7 @@ const noteSchema = z.object({ snapshotIds: z.array(z.string()), files: z.array(z
 
 type TrashNote = z.infer<typeof noteSchema>;
 
-/** By then, the commit that a note was written for has landed or never will. */
+/** After this long, the commit that a note was written for has landed or never will. */
 const COMMIT_SETTLES_MS = 3_600_000;
 
 const trashFolder = (metadata: TableMetadata) => `${metadataFolder(metadata)}/expired`;
@@ -68,7 +68,7 @@ export async function emptyTrash(
       if (Date.now() - writtenMs > COMMIT_SETTLES_MS) await deleteFiles(job, state, [url]);
       continue;
     }
-    // Asked again, because a rollback may have come between the note and its commit.
+    // The files are checked again, because a rollback may have come between the note and its commit.
     const inside = note.files.filter((file) => isInside(metadata, file));
     const files = await unreachable(state, inside, witnesses(metadata), job.context.signal);
     await deleteFiles(job, state, files);

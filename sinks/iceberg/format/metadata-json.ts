@@ -112,7 +112,7 @@ export function serializeMetadata(metadata: TableMetadata): Buffer {
   const { snapshots, 'snapshot-log': snapshotLog, 'metadata-log': metadataLog, ...rest } = metadata;
   const head = stringifyJson({
     ...rest,
-    // Older readers insist on the field, and v3 forbids the -1 that they expect.
+    // Older readers insist on this field, and expect -1 for "no snapshot". Format v3 forbids that value.
     'current-snapshot-id': rest['current-snapshot-id'] ?? (rest['format-version'] < 3 ? -1 : null),
     ...(rest['format-version'] === 1 && {
       schema: rest.schemas.find((schema) => schema['schema-id'] === rest['current-schema-id']),

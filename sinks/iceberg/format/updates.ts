@@ -1,10 +1,18 @@
 import { randomUUID } from 'node:crypto';
 import { TidebergError } from '../../../src/errors.js';
-import type { TableUpdate } from './changes.js';
-import { numberProperty, schemaById, snapshotById, specById } from './metadata.js';
-import type { PartitionSpec, Snapshot, SnapshotRef, TableMetadata } from './metadata.js';
-import { highestPartitionId, withoutColumnNames } from './partition.js';
 import { highestFieldId } from '../../../src/lake/model/fields.js';
+import type { TableUpdate } from './changes.js';
+import {
+  numberProperty,
+  type PartitionSpec,
+  schemaById,
+  type Snapshot,
+  snapshotById,
+  type SnapshotRef,
+  specById,
+  type TableMetadata,
+} from './metadata.js';
+import { highestPartitionId, withoutColumnNames } from './partition.js';
 
 const LAST_ADDED = -1;
 const DEFAULT_PREVIOUS_VERSIONS = 100;
@@ -115,7 +123,8 @@ function upgrade(metadata: TableMetadata, version: number): Partial<TableMetadat
 }
 
 function addSnapshot(metadata: TableMetadata, snapshot: Snapshot): Partial<TableMetadata> {
-  // A commit to another branch, or an upgrade, passes the requirement on `main` and still uses these up.
+  // A commit to another branch, or an upgrade, passes the requirement on `main` and yet uses up sequence numbers and
+  // row ids.
   if (snapshot['sequence-number'] <= metadata['last-sequence-number']) {
     throw new TidebergError(
       'conflict',

@@ -1,6 +1,6 @@
 import type { Checkpoint } from '../../../src/batch/batch.js';
 import type { Mode } from '../../../src/batch/table-settings.js';
-import type { Delivery } from '../../../src/lake/model/lake-table.js';
+import type { DeliveryCommit } from '../../../src/lake/model/lake-table.js';
 import { isClaimed } from '../../../src/lake/model/properties.js';
 import {
   ancestry,
@@ -19,12 +19,12 @@ const COMMIT_ID_PROPERTY = 'tideberg.commit-id';
 /** That of the last delivery's snapshot. */
 const SEQUENCE_NUMBER_PROPERTY = 'tideberg.sequence-number';
 
-export function deliverySummary({ checkpoint, commitId }: Delivery): Record<string, string> {
+export function deliverySummary({ checkpoint, commitId }: DeliveryCommit): Record<string, string> {
   return { [POSITION_PROPERTY]: checkpoint.position, [COMMIT_ID_PROPERTY]: commitId };
 }
 
 export function checkpointProperties(
-  delivery: Delivery,
+  delivery: DeliveryCommit,
   snapshot: Snapshot,
 ): Record<string, string | undefined> {
   return {

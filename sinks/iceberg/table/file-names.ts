@@ -26,7 +26,7 @@ export function fileNameOf(url: string): string {
   return url.slice(url.lastIndexOf('/') + 1);
 }
 
-/** The first release put no revision in its names. */
+/** Whether the first release wrote the file. It put no revision in its names. */
 export function isOfFirstRevision(metadata: TableMetadata, url: string): boolean {
   return wasWrittenFor(metadata, url) && !/\.r\d+\.\w+$/.test(url);
 }

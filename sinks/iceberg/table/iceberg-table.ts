@@ -4,13 +4,13 @@ import { asTableFault } from '../../../src/errors.js';
 import type { Field } from '../../../src/lake/model/fields.js';
 import type { FileChanges, LiveFile } from '../../../src/lake/model/files.js';
 import type {
-  Delivery,
+  DeliveryCommit,
   LakeTable,
-  PlannedTable,
+  PlannedLakeTable,
   PreparedCommit,
   ReadableTable,
-  TableDefinition,
   TableHistory,
+  WantedTable,
 } from '../../../src/lake/model/lake-table.js';
 import { displayName, type TableId } from '../../../src/lake/model/table-id.js';
 import type { Store } from '../../../src/storage/store.js';
@@ -39,8 +39,8 @@ import { noteIfUnreadable, toSnapshotChange, withStatistics } from './content-fi
 import { attachDeletes } from './live-files.js';
 import { rewritableFiles } from './rewritable-files.js';
 import { produceReplacement, produceSnapshot } from './snapshot-producer.js';
-import { evolveTable } from './table-definition.js';
 import { TableFiles } from './table-files.js';
+import { evolveTable } from './wanted-table.js';
 import { PlannedIcebergTable, WritableIcebergTable } from './writable-table.js';
 
 export interface IcebergCommit extends PreparedCommit, TableCommit {}
@@ -120,12 +120,12 @@ export class IcebergTable extends WritableIcebergTable implements LakeTable {
     return rewritableFiles(this.loaded);
   }
 
-  plan(definition: TableDefinition): PlannedTable {
-    const { metadata, updates } = asTableFault(() => evolveTable(this.metadata, definition));
+  plan(wantedTable: WantedTable): PlannedLakeTable {
+    const { metadata, updates } = asTableFault(() => evolveTable(this.metadata, wantedTable));
     return new PlannedIcebergTable(metadata, updates);
   }
 
-  async prepareDelivery(delivery: Delivery): Promise<IcebergCommit> {
+  async prepareDelivery(delivery: DeliveryCommit): Promise<IcebergCommit> {
     const { planned, files, replaceAll, properties } = delivery;
     if (!(planned instanceof PlannedIcebergTable)) throw new Error('The plan is not for an Iceberg table.');
     const evolved = planned.updates.length > 0 ? applyUpdates(this.metadata, planned.updates) : this.metadata;

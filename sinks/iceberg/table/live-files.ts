@@ -11,7 +11,8 @@ export interface ScanTask {
 const WHOLE_TABLE = '*';
 
 function scopeOf(deletes: TrackedFile): string {
-  // A spec of only void fields counts as unpartitioned. These deletes are never applied here, so too wide is safe.
+  // A spec of only void fields counts as unpartitioned. Tideberg only refuses equality deletes and never applies them,
+  // so too wide a scope is safe.
   const unpartitioned = deletes.partition.every((value) => value === null);
   if (deletes.content === 'equality-deletes' && unpartitioned) return WHOLE_TABLE;
   return deletes.referencedDataFile ?? partitionKey(deletes);

@@ -9,7 +9,7 @@ import type { TableFiles } from './table-files.js';
 // Removing a file rewrites its manifest, so these bound the work of a commit however large the table grows.
 const FULL_ENTRIES = 1000;
 const FULL_BYTES = 1024 * 1024;
-/** So many small manifests of one kind are merged. */
+/** Small manifests of one kind are merged once there are this many. */
 const MERGE_COUNT = 8;
 
 interface ManifestChange {
@@ -18,13 +18,13 @@ interface ManifestChange {
   add: ContentFile[];
   /** By `fileKey`. */
   remove: Set<string>;
-  /** Specs whose removed files get no entry. */
+  /** Files that are removed from these partition specs get no `deleted` entry. */
   unrecordedSpecs: number[];
 }
 
 function isSmall(manifest: ManifestFile): boolean {
   const files = liveFileCount(manifest);
-  // The header of a very wide table is large by itself.
+  // A manifest with few files counts as small whatever its bytes, since a very wide table has a large header.
   return files < MERGE_COUNT || (files < FULL_ENTRIES / 2 && manifest.manifest_length < FULL_BYTES / 2);
 }
 

@@ -20,12 +20,14 @@ import type { TableFiles } from './table-files.js';
 export interface SnapshotChange {
   /** Data files, delete files and deletion vectors. */
   add?: ContentFile[];
-  /** Likewise. Deletes that no longer apply to any data file go by themselves. */
+  /**
+   * Files to remove, of the same kinds. Deletes that no longer apply to any data file are removed without being named.
+   */
   remove?: ContentFile[];
   /** Removes every file that the table has. */
   replaceAll?: boolean;
   summary?: Record<string, string>;
-  /** Follows from the files, except for `replace`: a promise that the rows stay the same. */
+  /** By default it follows from the files. `replace` must be given, since it promises that the rows stay the same. */
   operation?: SnapshotOperation;
 }
 
@@ -72,7 +74,8 @@ export async function produceSnapshot(
       sequenceNumber: snapshot['sequence-number'],
       add,
       remove: new Set(removed.map(fileKey)),
-      // An entry would keep the spec in use until the next commit, and no reader of changes looks at a `replace`.
+      // A `deleted` entry would keep a stranded spec in use until the next commit. It can be left out of a `replace`,
+      // because readers of changes skip those.
       unrecordedSpecs: change.operation === 'replace' ? stranded : [],
     };
     let manifests = await nextManifests(files, metadata, manifestChange, (...file) => writes.start(...file));
@@ -143,7 +146,10 @@ function operationOf(added: ContentFile[], removed: ContentFile[]): SnapshotOper
   return !takesRows ? 'append' : addsData ? 'overwrite' : 'delete';
 }
 
-/** Also checks the change against the table: a catalog never does, and a stale delete brings a row back. */
+/**
+ * Also checks that the change still fits the table. No catalog checks that, and deletes that are out of date would
+ * bring a row back.
+ */
 async function filesToRemove(
   files: TableFiles,
   metadata: TableMetadata,

@@ -5,7 +5,10 @@ import type { Snapshot } from '../format/metadata.js';
 const count = (test: (file: ContentFile) => boolean) => (file: ContentFile) => Number(test(file));
 const recordsOf = (content: string) => (file: ContentFile) => (file.content === content ? file.records : 0);
 
-/** Each measure with the spec's word for its decrease. Those with a total are kept exact: engines trust them. */
+/**
+ * The measures in a summary, each with the spec's word for its decrease. Those with a total are kept exact, because
+ * engines trust them.
+ */
 const MEASURES = [
   { name: 'data-files', less: 'deleted', total: true, of: count((file) => file.content === 'data') },
   { name: 'records', less: 'deleted', total: true, of: recordsOf('data') },
@@ -33,7 +36,10 @@ export function isOwnSnapshot(snapshot: Snapshot): boolean {
   return snapshot.summary['engine-name'] === ENGINE;
 }
 
-/** Another engine's totals may be missing or wrong, and the fault would pass on to every later snapshot. */
+/**
+ * The counts for a snapshot's summary. After another engine's snapshot the totals are counted anew, because a missing
+ * or wrong one would pass on to every later snapshot.
+ */
 export async function summarize(
   parent: Snapshot | undefined,
   listParent: () => Promise<ContentFile[]>,

@@ -71,7 +71,10 @@ export class TableFiles {
     return listing.files;
   }
 
-  /** Likewise their paths, for a walk through history that would only crowd the cache. */
+  /**
+   * The paths of a manifest's live files. They are not cached, since a walk through all snapshots would push out the
+   * listings that commits need.
+   */
   async pathsOf(metadata: TableMetadata, manifest: ManifestFile): Promise<string[]> {
     return liveOf(await this.entries(metadata, manifest), (file) => file.path);
   }
@@ -97,7 +100,10 @@ export class TableFiles {
   }
 }
 
-/** Row ids come with an upgrade, and partition values widen with their column or turn NULL once it is dropped. */
+/**
+ * A manifest's listing is not fixed. An upgrade to v3 gives its files row ids, and partition values widen with their
+ * column, or turn NULL once it is dropped.
+ */
 function listingKey(metadata: TableMetadata, manifest: ManifestFile): string {
   const versions = `${metadata['current-schema-id']} ${metadata['last-partition-id']}`;
   return `${manifest.first_row_id} ${versions} ${manifest.manifest_path}`;

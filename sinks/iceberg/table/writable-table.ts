@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Field } from '../../../src/lake/model/fields.js';
 import type { DataFile, DeletedPositions, DeleteFile } from '../../../src/lake/model/files.js';
-import type { PlannedTable, StagedFiles, WritableTable } from '../../../src/lake/model/lake-table.js';
+import type { PlannedLakeTable, StagedFiles, WritableTable } from '../../../src/lake/model/lake-table.js';
 import type { TableLayout } from '../../../src/lake/model/table-layout.js';
 import type { FileReading, FileWork } from '../../../src/lake/work/file-work.js';
 import type { Positions } from '../../../src/lake/work/positions.js';
@@ -63,7 +63,7 @@ interface StagedContentFiles extends StagedFiles {
   files: ContentFile[];
 }
 
-export class PlannedIcebergTable extends WritableIcebergTable implements PlannedTable {
+export class PlannedIcebergTable extends WritableIcebergTable implements PlannedLakeTable {
   constructor(
     metadata: TableMetadata,
     /** What leads from the loaded table to `metadata`. */

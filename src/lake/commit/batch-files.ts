@@ -63,7 +63,8 @@ export async function writeBatchFiles(
     (most, piece) => Math.max(most, piece.longestLine),
     Math.max(demand.longestLine, longestRowOf(base)),
   );
-  // Short lines may stand for long rows, which are then read from the table's files.
+  // A copy's rows and unchanged TOASTed values are read from data files, so rows may be far longer than the spools'
+  // lines.
   const readsRows = copy ?? batch.spools.some((spool) => spool.unchanged.length > 0);
   const options = { ...demand, ...(readsRows && { longestLine: longestRow }), signal };
   const { result, written } = await runFileWork(
@@ -74,7 +75,8 @@ export async function writeBatchFiles(
       const content = await batchContent(
         handle.context,
         work.duck,
-        // Setting messages aside takes a session, which may be held by work that waits for our permit.
+        // Storing dead letters needs a Postgres session. Work that holds one may be waiting for our permit, so we lend
+        // it meanwhile.
         { ...batch, reject: reject && ((rejections) => fromStore(work, reject(rejections))) },
         isAdopted(base) ? base.fields : undefined,
       );
@@ -129,7 +131,7 @@ async function append({ work, writer, batch, content, copy, copied, base }: Batc
   const identify = () => {
     const { plan } = writer;
     const key = plan.bindings.filter(({ column }) => content.identity.includes(column.id));
-    // Stored rows say nothing about a column that came after them.
+    // A column that was added after the stored rows were written cannot be used to recognise them.
     const comparable = plan.bindings.filter(
       ({ column, field }) => field.id <= base.lastFieldId && column.initialDefault === undefined,
     );

@@ -57,7 +57,8 @@ export class PendingCommit {
     this.handle.remember(table);
     this.handle.reportedDamage = undefined;
     this.outcome = { committed: true, rescuedValues };
-    // Which of several attempts landed is not worth finding out: the others' files become orphans.
+    // After an unknown outcome, any of the attempts may be the one that landed, so nothing is deleted. Upkeep later
+    // removes the unused files as orphans.
     if (this.doubtful) return;
     const added = new Set(changes?.addedData.map((file) => file.path));
     await deleteUnused(

@@ -8,7 +8,7 @@ import { RowWriter } from '../merge/row-writer.js';
 import { isRescuedField } from '../model/column-map.js';
 import { allFields, spellType } from '../model/fields.js';
 import type { DataFile } from '../model/files.js';
-import type { LakeTable, PlannedTable } from '../model/lake-table.js';
+import type { LakeTable, PlannedLakeTable } from '../model/lake-table.js';
 import { needsCopy } from '../model/needs-copy.js';
 import { draftForCopy } from '../schema/evolution-steps.js';
 import { type SchemaDraft, withRescuedField } from '../schema/schema-draft.js';
@@ -85,7 +85,7 @@ export async function openCopy(
 }
 
 /** Throws `needs-copy` if a piece was partitioned in a way that the planned table does not know. */
-export function filesOfCopy({ pieces, draft }: StagedCopy, planned: PlannedTable): DataFile[] {
+export function filesOfCopy({ pieces, draft }: StagedCopy, planned: PlannedLakeTable): DataFile[] {
   return pieces.flatMap((piece) => {
     const files = planned.readStaged(piece, draft.fields);
     if (!files) throw needsCopy('The partitioning changed during the copy');

@@ -41,7 +41,7 @@ export class TableHandle {
     this.indexes = new TableIndexes(cache);
   }
 
-  /** May be out of date, which a commit finds out by a conflict. */
+  /** The state that was last seen. It may be out of date, and a commit on it then fails with a conflict. */
   get loaded(): LakeTable | undefined {
     return this.seen;
   }
@@ -142,7 +142,7 @@ export class TableHandle {
     const properties = { ...planned.properties, ...ownerProperties(this.context.owner, table) };
     for (let attempt = 1; ; attempt++) {
       try {
-        const created = await this.format.create(this.id, planned.definition, properties);
+        const created = await this.format.create(this.id, planned.wantedTable, properties);
         this.remember(created);
         this.context.log.info(
           { table: table.id, destination: this.name },

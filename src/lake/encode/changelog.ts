@@ -16,7 +16,10 @@ const EVENT_TYPES = {
 
 type EventValues = Partial<Record<keyof typeof EVENT_TYPES, string>>;
 
-/** Their ids are beyond any `attnum`, and are stored in tables, so new ones go at the end. */
+/**
+ * The columns that a changelog adds. Their ids are beyond any `attnum`. Tables store these ids, so a new column must go
+ * at the end.
+ */
 const EVENT_COLUMNS: Column[] = Object.entries(EVENT_TYPES).map(([name, type], index) => ({
   id: 100_001 + index,
   name,
@@ -24,7 +27,10 @@ const EVENT_COLUMNS: Column[] = Object.entries(EVENT_TYPES).map(([name, type], i
   notNull: name === '_op',
 }));
 
-/** Deletes and truncations leave any column NULL, and a key recurs. */
+/**
+ * A changelog has no required source column and no key, because a delete or a truncation leaves columns NULL, and a key
+ * occurs once for each change.
+ */
 export function changelogShape({ columns }: Shape): Shape {
   return {
     columns: [...EVENT_COLUMNS, ...columns.map((column) => ({ ...column, notNull: false }))],

@@ -20,7 +20,10 @@ export function needsCarryOver(rewrite: Rewrite, current: CurrentInputs): boolea
   return !rewrite.inputs.every((before, index) => isUnchanged(before, current[index]));
 }
 
-/** False once most of the work has been overtaken, or the inputs have changed in a way that positions miss. */
+/**
+ * False once more than half of the rewritten rows have left the table, or if the inputs have changed in a way that
+ * cannot be carried over by position.
+ */
 export function isStillUseful({ inputs }: Rewrite, current: CurrentInputs): boolean {
   const records = (files: CurrentInputs) => files.reduce((sum, live) => sum + (live?.file.records ?? 0), 0);
   const comparable = (now: LiveFile | undefined, index: number) =>

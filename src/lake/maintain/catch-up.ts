@@ -4,7 +4,9 @@ const START_UP_MS = 60_000;
 /** A commit this large is taken for a step of a backlog, which others will follow. */
 const SMALLEST_STEP_BYTES = BACKLOG_STEP_BYTES / 3;
 const STEPS_APART_MS = 30_000;
-/** A pipeline that never catches up needs its compactions all the more. */
+/**
+ * Large compactions are put off for at most this long, since a pipeline that never catches up needs them all the more.
+ */
 const LONGEST_MS = 5 * 60_000;
 
 /** Guesses until when a pipeline is copying or catching up, and so has no processor time to spare. */

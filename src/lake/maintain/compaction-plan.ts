@@ -19,10 +19,13 @@ interface MeasuredFile {
 
 const SMALL = 0.5;
 const MOST_INPUTS = 200;
-/** Fewer deletes cost a reader less than their removal would cost in commits. */
+/** A file with fewer deletes is not rewritten for them, since that would cost more than they cost its readers. */
 const DELETES_WORTH_A_REWRITE = 1000;
 const MOST_DELETE_FILES = 10;
-/** A commit takes about so many groups, or two full files' worth, so that a kill or a conflict loses little. */
+/**
+ * One commit takes at most about this many groups, or two full files' worth, so that a kill or a conflict loses little
+ * work.
+ */
 const GROUPS_PER_COMMIT = 100;
 
 /** The sets of files to rewrite, each within one partition, with those of the most files first. */

@@ -30,7 +30,9 @@ interface Scope {
 
 const MOST_FAILURES = 5;
 const LARGE_FILE_ROWS = 20_000;
-/** Each carry-over uploads a file while the relay's commits wait. */
+/**
+ * Deletes are carried over for several rewrites at once, because each uploads a file while the relay's commits wait.
+ */
 const PARALLEL_SWAPS = 8;
 
 /** One round of compaction: rewrites files without holding the table, then swaps them in with one commit. */

@@ -70,7 +70,7 @@ function inheritedLineage(inputs: LiveFile[], lineageFields: Field[]): string {
     coalesce(${updated}, ${ofFile(inputs.map(({ file }) => file.sequenceNumber))}) AS ${updated})`;
 }
 
-/** Measured, since a file's own figures count a repeated value only once. */
+/** The rows are measured, because the sizes in a Parquet footer count a repeated value only once. */
 async function uncompressedBytes(work: FileWork, scan: string, fields: Field[]): Promise<number> {
   const [found] = await queryRows<{ bytes: number }>(
     work.duck,
@@ -79,7 +79,10 @@ async function uncompressedBytes(work: FileWork, scan: string, fields: Field[]):
   return found!.bytes;
 }
 
-/** Deletes are carried over by position alone, so a row out of place would later delete its neighbour. */
+/**
+ * Checks that every row was written to the place that was recorded for it. Deletes are carried over by position alone,
+ * so a misplaced row would later have its neighbour deleted.
+ */
 async function checkOutputs(
   work: FileWork,
   outputs: DataFile[],

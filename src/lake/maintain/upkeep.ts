@@ -175,7 +175,8 @@ export class Upkeep {
 
   private report(table: MaintainedTable, step: UpkeepStep, failures: number, error: unknown): void {
     if (this.stop.signal.aborted) return;
-    // Another engine's upkeep causes these now and then, and the next try sees its result.
+    // Another engine's upkeep causes these errors now and then. The next try starts from its result, so the first
+    // failure is no reason to warn.
     const passing = failures === 1 && hasKind(error, 'conflict', 'not-found', 'fenced');
     const remedy = error instanceof TidebergError ? error.remedy : undefined;
     this.context.log[passing ? 'debug' : 'warn'](

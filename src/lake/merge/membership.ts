@@ -1,7 +1,7 @@
 import type { DuckDBConnection } from '@duckdb/node-api';
 import { queryRows } from '../work/file-work.js';
 
-/** Lines of so few bytes may as well go into a hash table. */
+/** Up to this size, a plain join is used, since its hash table stays small. */
 const JOINED_BYTES = 4 * 1024 * 1024;
 const MOST_BITS = 2n ** 28n;
 

@@ -21,7 +21,7 @@ const STRIDE_WORDS = 12 * ENTRY_WORDS;
 /** The first entry of every block of an index, and then its last entry. */
 const fences = new RecentlyUsed<Entries>(32 * 1024 * 1024);
 
-/** Holds what `probe` reads. It never waits while it does, so one will do. */
+/** The buffer that `probe` reads into. One is enough for the process, because `probe` never awaits while it uses it. */
 const windowBytes = Buffer.alloc(LONG_READ * ENTRY_BYTES);
 
 function isBelow(ours: Uint32Array, here: number, theirs: Uint32Array, there: number): boolean {
@@ -78,7 +78,7 @@ export class Entries {
         found.push(key, ours[at + DIGEST_WORDS]!);
       }
       if (at === end) return key;
-      // A small file is passed by most keys.
+      // In a small file, many keys lie between two entries, so they are skipped by a binary search.
       const far = there + STRIDE_WORDS;
       if (far < theirs.length && isBelow(theirs, far, ours, at)) {
         key = keys.seek(this, at / ENTRY_WORDS, key) - 1;
@@ -120,7 +120,7 @@ export function writeEntriesIfSorted(
 
 async function copyEntries({ duck }: FileReading, from: string, path: string, checksOrder: boolean) {
   const { chunks } = await streamChunks(duck, `SELECT digest::UHUGEINT, number::UINTEGER FROM ${from}`);
-  // One entry more, for the last of the chunk before.
+  // There is room for one more entry: the last of the chunk before, against which the order is checked.
   const bytes = new Uint8Array((CHUNK_ROWS + 1) * ENTRY_BYTES);
   const entries = new Entries(bytes);
   const file = openSync(path, 'w');

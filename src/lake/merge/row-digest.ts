@@ -22,9 +22,9 @@ export interface Identity {
 const TWO_TO_63 = '9223372036854775808::HUGEINT';
 
 /**
- * One or two integers are their own digest, which cannot collide and keeps their order. Anything else is hashed,
- * after the table's UUID so that no collision can be prepared. Rescued text counts, since rounded values may be equal.
- * With no key, the whole row is the identity.
+ * A key of one or two integers is its own digest, which cannot collide and keeps their order. Any other key is hashed,
+ * with the table's UUID in front so that nobody can prepare a collision. A value's rescued text is part of the digest,
+ * since two values may be equal after rounding. Without a key, the whole row is the identity.
  */
 export function identityOf(plan: TablePlan, key = plan.key): Identity {
   const bindings = key.length > 0 ? key : plan.bindings;

@@ -11,7 +11,10 @@ import { type Entries, probe, readEntries, writeEntries } from './position-index
 export const EVERY_ROW = 0xffffffff;
 
 const KEYS_AT_A_TIME = 32_768;
-/** Indexes this few and small are cheaper to build than to avoid. */
+/**
+ * If no more than this lacks an index, building the indexes costs less than reading the bounds that might rule files
+ * out.
+ */
 const NOT_WORTH_PRUNING = { files: 4, rows: 50_000 };
 
 export interface FoundRows {

@@ -39,7 +39,7 @@ export class RowWriter {
     const write = (some: TextRows[], work: FileWork) =>
       this.write(typedRows(some, this.plan.bindings), some, work);
     const middle = parts.findIndex((part) => part.startsSecondHalf);
-    // Halves would double the files of every partition.
+    // A partitioned table is written in one go, because two halves would double the files of every partition.
     const halves = middle > 0 && this.work.threads === 1 && this.plan.table.layout.partitionBy.length === 0;
     if (!halves) return write(parts, this.work);
     await sideBySide(
@@ -70,7 +70,10 @@ export class RowWriter {
     this.include(files);
   }
 
-  /** A NOT NULL column can still give NULL: where a value has no nearest one, or in rows from before the constraint. */
+  /**
+   * Adds files to the commit, and makes a required field optional if they hold a NULL in it. Even a NOT NULL column
+   * gives NULL where a value has no nearest one, and in rows from before the constraint.
+   */
   include(files: DataFile[]): void {
     const withNulls = new Set<number>();
     for (const file of files) {

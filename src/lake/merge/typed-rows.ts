@@ -22,7 +22,7 @@ export const keptColumn = (fieldId: number): string => `k${fieldId}`;
 export interface TypedRows {
   sql: string;
   exact: Binding[];
-  /** Set where the lines do not tell it. */
+  /** The size of the rows. Set where it differs from that of the spools' lines. */
   size?: { lines: number; bytes: number };
 }
 

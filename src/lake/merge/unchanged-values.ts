@@ -17,9 +17,9 @@ import { exactColumn, keptColumn, type TypedRows } from './typed-rows.js';
 
 /** The `start` of a life that began before the batch. */
 const STORED = -1;
-/** Joins hold their rows several times over, so they get a slice of this share of the budget at a time. */
+/** A join holds its rows several times over, so it is given them in slices of this share of the budget. */
 const SLICE_SHARE = 1 / 14;
-/** The slice of the rows that lack nothing, in a batch that needs several. */
+/** In a batch that needs several slices, the number of the slice whose rows have all their values already. */
 const COMPLETE = -1;
 
 function valueColumns({ field }: Binding, exact: boolean): string[] {
@@ -130,17 +130,18 @@ async function cutSlices({ duck, memoryBytes }: FileWork) {
 /** Makes `lives`: each inserted or updated line, with the key (`origin`) and line (`start`) at which its row began. */
 async function traceLives({ duck }: FileReading, { plan, changes, kept }: Restoration): Promise<void> {
   const flags = kept.map(({ field }) => keptColumn(field.id)).join(', ');
-  // A stretch is a row's time under one key. `moves` links each to the stretch before it.
+  // Each row of `key_starts` is a line at which a row took on a key, by an insert or a change of key. `moves` links each
+  // change of key to the line at which the row took on its former key.
   await duck.run(
     `CREATE OR REPLACE TEMP TABLE steps AS
        SELECT op, seq, digest, ${flags}, ${sizeOf(plan.bindings, changes.exact)} AS bytes FROM ${changes.sql} WHERE op <> 'D';
-     CREATE OR REPLACE TEMP TABLE stretches AS
+     CREATE OR REPLACE TEMP TABLE key_starts AS
        SELECT line.seq, line.digest, old.digest AS former FROM (FROM steps WHERE op <> 'O') AS line
        LEFT JOIN (FROM steps WHERE op = 'O') AS old USING (seq) WHERE line.op = 'I' OR old.digest <> line.digest;
      CREATE OR REPLACE TEMP TABLE moves AS
        SELECT move.seq, move.former AS origin, coalesce(before.seq, ${STORED}) AS start
-       FROM (FROM stretches WHERE former IS NOT NULL) AS move
-       ASOF LEFT JOIN stretches AS before ON before.digest = move.former AND move.seq > before.seq`,
+       FROM (FROM key_starts WHERE former IS NOT NULL) AS move
+       ASOF LEFT JOIN key_starts AS before ON before.digest = move.former AND move.seq > before.seq`,
   );
   // Each round halves the longest chain.
   const shorten = `UPDATE moves SET origin = earlier.origin, start = earlier.start
@@ -149,17 +150,17 @@ async function traceLives({ duck }: FileReading, { plan, changes, kept }: Restor
   await duck.run(
     `CREATE OR REPLACE TEMP TABLE lives AS
      SELECT line.seq, line.bytes, ${flags}, coalesce(moves.origin, line.digest) AS origin,
-       coalesce(moves.start, stretch.seq, ${STORED}) AS start
+       coalesce(moves.start, key_start.seq, ${STORED}) AS start
      FROM (FROM steps WHERE op <> 'O') AS line
-     ASOF LEFT JOIN stretches AS stretch ON stretch.digest = line.digest AND line.seq >= stretch.seq
-     LEFT JOIN moves ON moves.seq = stretch.seq`,
+     ASOF LEFT JOIN key_starts AS key_start ON key_start.digest = line.digest AND line.seq >= key_start.seq
+     LEFT JOIN moves ON moves.seq = key_start.seq`,
   );
 }
 
 /** Makes `located`: where the table has the values that origins lack, and their size. `file` indexes the result. */
 async function locateStored(work: FileReading, restoration: Restoration): Promise<DataFile[]> {
   const { plan, lookup, kept } = restoration;
-  // One row for each, since a resumed copy may hold a key twice.
+  // Only one row is taken for each key, since a resumed copy may hold a key twice.
   const found = await lookup.find(
     '(SELECT DISTINCT origin AS digest, 1 AS number FROM origins WHERE lacking)',
   );

@@ -7,7 +7,7 @@ import { PROPERTY } from './properties.js';
 /** Holds the exact text of the values that their columns cannot hold, as a JSON object by column name. */
 export const RESCUED_COLUMN = '_rescued';
 
-/** Stands for the `Column.id` of a field that is kept although its column is gone. */
+/** Takes the place of `Column.id` for a field that is kept although its source column is gone. */
 export const RETIRED = 0;
 
 /** How a source column was last written. */

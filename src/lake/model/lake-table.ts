@@ -43,7 +43,7 @@ export interface WritableTable extends DeleteReader {
 }
 
 /** The columns and the layout that a table is to have. */
-export interface TableDefinition {
+export interface WantedTable {
   fields: Field[];
   /** The key of a mirror. A format declares it if it can. */
   key: Field[];
@@ -55,7 +55,7 @@ export interface TableDefinition {
 }
 
 /** A table as it will be after a change of its columns or its layout. Nothing of that is stored before the commit. */
-export interface PlannedTable extends WritableTable {
+export interface PlannedLakeTable extends WritableTable {
   /** Describes files that were written for this plan, so that another process can commit them. */
   describeStaged(files: DataFile[]): StagedFiles;
   /** Reads that description, given the fields of the files. Returns nothing if their partitioning is unknown here. */
@@ -68,12 +68,12 @@ export interface StagedFiles {
 }
 
 /** One commit of a source's changes to one table. */
-export interface Delivery {
+export interface DeliveryCommit {
   /** The same in every attempt at this commit. */
   commitId: string;
   checkpoint: Checkpoint;
   /** May have been planned on an earlier state of the table, but only on one with the same versions. */
-  planned: PlannedTable;
+  planned: PlannedLakeTable;
   files: FileChanges;
   /** Also removes every file that the table has. */
   replaceAll: boolean;
@@ -138,9 +138,9 @@ export interface LakeTable extends ReadableTable, WritableTable {
   findDamage(mode: Mode): string | undefined;
 
   /** Throws `table` for a layout that does not fit the fields or the format. */
-  plan(definition: TableDefinition): PlannedTable;
+  plan(wantedTable: WantedTable): PlannedLakeTable;
   /** Throws `conflict` if a file that the delivery removes or deletes from is no longer as it was listed. */
-  prepareDelivery(delivery: Delivery): Promise<PreparedCommit>;
+  prepareDelivery(delivery: DeliveryCommit): Promise<PreparedCommit>;
   /** Likewise for a change of files that leaves the rows and the checkpoint as they are. */
   prepareCompaction(files: FileChanges): Promise<PreparedCommit>;
   /** The live files, without those that other engines wrote in a way that a rewrite would not reproduce exactly. */

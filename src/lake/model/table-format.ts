@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { Database, Queryable } from '../../postgres/database.js';
 import type { FormatRules } from './format-rules.js';
-import type { LakeTable, PreparedCommit, TableDefinition } from './lake-table.js';
+import type { LakeTable, PreparedCommit, WantedTable } from './lake-table.js';
 import type { TableId } from './table-id.js';
 import type { CleanUp } from './upkeep-job.js';
 
@@ -25,7 +25,7 @@ export interface TableFormat {
    * The field ids may be reassigned, so use those that come back. Throws `conflict` if the table exists, and `table`
    * for a layout that does not fit the fields or the format.
    */
-  create(id: TableId, definition: TableDefinition, properties: Record<string, string>): Promise<LakeTable>;
+  create(id: TableId, wantedTable: WantedTable, properties: Record<string, string>): Promise<LakeTable>;
   /** Throws `conflict` if another delivery has landed since the commit was prepared, and may after any other commit. */
   commit(commit: PreparedCommit): Promise<LakeTable>;
   /** As `commit`, for all the tables or none. Absent where the destination cannot do that. */

@@ -87,7 +87,8 @@ export async function writeDataFiles(work: FileWork, input: RowsToWrite): Promis
     }
   }
 
-  // A few files at a time from numbered rows, so that memory does not grow with the number of partitions.
+  // The rows are numbered and then written a few files at a time, so that memory does not grow with the number of
+  // partitions.
   const files: DataFile[] = [];
   const mostFiles = Math.min(FILES_AT_A_TIME, COLUMNS_AT_A_TIME / options.fields.length);
   const between = (first: number, last: number) => `arranged WHERE n BETWEEN ${first} AND ${last}`;
@@ -110,7 +111,8 @@ export async function writeDataFiles(work: FileWork, input: RowsToWrite): Promis
       const end = Math.min(last, next + limit - 1);
       const [file] = await write(between(next, end), end - next + 1);
       if (end < last) limit = rowsPerFile(file!.bytes / file!.records);
-      // The first file's rows were a guess, which data that hardly compresses proves wrong.
+      // The number of rows in the first file was a guess. If the data hardly compresses, that file is too large and is
+      // written again.
       if (files.length === 0 && file!.bytes > targetBytes * TOLERATED_EXCESS && limit < file!.records) {
         await rm(file!.localPath);
         continue;

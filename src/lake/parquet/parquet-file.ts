@@ -95,7 +95,10 @@ function hasUuids({ fields }: ParquetOptions): boolean {
   return allFields({ type: 'struct', fields }).some(({ type }) => type === 'uuid');
 }
 
-/** DuckDB's dictionaries take -0 and +0 for one value. Few files hold a -0, so the first one fails the write. */
+/**
+ * DuckDB's dictionaries take -0 and +0 for one value. Few files hold a -0, so the write fails at the first one, and is
+ * then repeated without dictionaries.
+ */
 function unlessNegativeZero({ id, type }: Field): string {
   const column = fieldColumn(id);
   const isIt = (value: string) => `${value} = 0 AND signbit(${value})`;
@@ -119,7 +122,7 @@ async function describe(
 ): Promise<ParquetFile> {
   const reported = new Map(result.column_statistics.map(({ key, value }) => [key, value]));
   const records = Number(result.count);
-  // Before DuckDB reads the file, since it caches what it has read.
+  // The footer is edited before DuckDB reads the file, because DuckDB caches the footers that it has read.
   const bytes = hasUuids(options)
     ? await editFooter(result.filename, withoutUuidBounds)
     : Number(result.file_size_bytes);

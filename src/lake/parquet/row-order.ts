@@ -26,7 +26,7 @@ const VECTOR_ROWS = 2048;
 /** Shares of the budget. A parallel, ordered COPY holds further blocks of its own. */
 const SHARES = { block: 2 / 7, parallelBlock: 3 / 28, vector: 1 / 9, rowGroup: 1 / 14 };
 const LARGEST_ROW_GROUP = 16 * 1024 * 1024;
-/** Fewer rows are sorted in less time than a second try takes to start. */
+/** Fewer rows than this are always sorted, since that takes less time than a failed attempt to skip the sort. */
 const FEWEST_ROWS_TO_TRUST = 20_000;
 const OUT_OF_ORDER = 'a row is out of order';
 
@@ -77,7 +77,10 @@ export async function writeSorted<T>(
   );
 }
 
-/** Numbering the rows makes one thread pass them on. */
+/**
+ * A sorted query whose rows reach the writer through one thread, which takes less memory. Numbering the rows forces
+ * that.
+ */
 export function sortedInOneThread(query: string, terms: string[]): string {
   return `(SELECT * EXCLUDE (turn) FROM (SELECT row_number() OVER () AS turn, * FROM (FROM (${query}) ${orderBy(terms)}))
     WHERE turn > 0)`;
@@ -98,7 +101,8 @@ export async function numberRows(
     );
     return;
   }
-  // With no order to keep, threads store rows in another order than they were numbered in.
+  // Without ORDER BY, threads store rows in another order than they numbered them in, so the place in the table is used
+  // as the number.
   const [number, view] =
     terms.length > 0 ? ['row_number() OVER () AS n,', ''] : ['', 'SELECT rowid + 1 AS n, *'];
   await work.duck.run(
@@ -127,7 +131,7 @@ async function numberWideRows(work: FileWork, rows: Rows, groups: string[]): Pro
   };
   if (groups.length === 0) return (await store(`(${rows.query})`, 0)).numbered;
 
-  // As text, because Parquet would round a 128-bit integer.
+  // The groups are stored as text, because Parquet would round a 128-bit integer.
   const asText = groups.map((name) => `${name}::VARCHAR AS ${name}`).join(', ');
   const all = await store(`(SELECT * REPLACE (${asText}) FROM (${rows.query}))`, 0);
   // Each pass takes as many groups as can be sorted together, or one large group, which needs no sorting.

@@ -21,7 +21,7 @@ export interface HeldColumn {
   rescued?: string;
 }
 
-/** What one kind of table is read as. `scan` is given a subquery of `fields`, and may add to it. */
+/** How `verify` reads one kind of table. `scan` is given a subquery of `fields`, and may add columns to it. */
 export type TableReading<Table extends ComparedTable> = Omit<
   Table,
   'destination' | 'rows' | 'files' | 'scan'

@@ -77,7 +77,7 @@ function remember(found: Map<string, ReferencedTable>, next: ReferencedTable): v
   found.set(name, next);
 }
 
-/** Such as `information_schema.columns`, or a file. */
+/** Whether DuckDB resolves the name by itself, as it does for `information_schema.columns` or a file. */
 function duckDbKnows(duck: DuckDBConnection, reference: Reference): Promise<boolean> {
   return duck.run(`DESCRIBE FROM ${reference.map(identifier).join('.')}`).then(
     () => true,

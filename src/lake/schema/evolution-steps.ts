@@ -44,7 +44,8 @@ export async function draftForChanges(
   const before = copied ?? draftOf(base);
   const mirror = table.settings.mode === 'mirror';
   const empty = (mirror && truncate) || (!copied && !base.holdsRows);
-  // An outbox has no rows to copy again, and no ids of its own for its columns.
+  // An outbox cannot be copied again, so its old rows count as archived even in a mirror. Its columns are matched by
+  // name, since their ids are not stable.
   const oldRows = empty ? 'none' : mirror && table.kind === 'table' ? 'mirrored' : 'archived';
   const knowsIds = table.kind === 'table' && (copied !== undefined || PROPERTY.columns in base.properties);
   const draft = evolve(before, shape, base, table, {

@@ -3,7 +3,7 @@ import type { TableSettings } from '../../batch/table-settings.js';
 import { sortTermOf } from '../layout/terms.js';
 import { isRescuedField, readColumnMap, serializeColumnMap } from '../model/column-map.js';
 import { type Field, findField, spellType } from '../model/fields.js';
-import type { LakeTable, PlannedTable, TableDefinition } from '../model/lake-table.js';
+import type { LakeTable, PlannedLakeTable, WantedTable } from '../model/lake-table.js';
 import { isAdopted, PROPERTY } from '../model/properties.js';
 import type { LayoutTerm } from '../model/table-layout.js';
 import type { SchemaDraft } from './schema-draft.js';
@@ -18,7 +18,7 @@ export interface Binding {
 /** A table as it will be once a commit has landed, apart from its rows. */
 export interface TablePlan {
   draft: SchemaDraft;
-  table: PlannedTable;
+  table: PlannedLakeTable;
   properties: Record<string, string>;
   bindings: Binding[];
   key: Binding[];
@@ -48,12 +48,12 @@ export function planNewTable(
   draft: SchemaDraft,
   shape: Shape,
   settings: TableSettings,
-): { definition: TableDefinition; properties: Record<string, string> } {
+): { wantedTable: WantedTable; properties: Record<string, string> } {
   const { bindings, key } = bind(draft, shape);
   const renamed = bindings.filter(({ column, field }) => column.name !== field.name);
   const names = Object.fromEntries(renamed.map(({ column, field }) => [field.name, column.name]));
   return {
-    definition: {
+    wantedTable: {
       fields: draft.fields,
       key: declaredKey(key, settings),
       partitionBy: settings.partition_by,
@@ -87,14 +87,14 @@ export function planTable(
   const partitions = layout.partitionBy.filter(({ transform }) => transform !== 'void');
   const hasOwnOrder = isAdopted(base) && !base.properties[PROPERTY.sortBy] && layout.sortBy.length > 0;
   const order = settings.sort_by ?? (hasOwnOrder ? undefined : keyOrder(key));
-  const definition = {
+  const wantedTable = {
     fields,
     key: declaredKey(key, settings),
     partitionBy: termsToApply(PROPERTY.partitionBy, settings.partition_by, partitions),
     sortBy: termsToApply(PROPERTY.sortBy, order, layout.sortBy),
     settings,
   };
-  const table = base.plan(definition);
+  const table = base.plan(wantedTable);
   return { draft, table, properties, bindings, key, rescued: fields.find(isRescuedField) };
 }
 

@@ -1,22 +1,12 @@
 import { builtin, type PgType } from '../../batch/shape.js';
 import { kindOf, parseDecimalType } from '../model/fields.js';
 import type { ValueType } from '../model/value-type.js';
+import type { Conversion, PartConverter } from './conversion-sql.js';
 import { duckType } from './duckdb-types.js';
 import { arrayToList, jsonToNested } from './nested.js';
 import { moneyToDecimal, toDecimal, toFloat, toInteger } from './numbers.js';
 import { builtinName, digitsOf } from './postgres-types.js';
 import { toDate, toTime, toTimestamp } from './times.js';
-
-/** Two SQL expressions, neither of which can fail on any text. */
-export interface Conversion {
-  /** The value, or the nearest that the type holds, or NULL if there is none. */
-  value: string;
-  /** True where `value` lost something, so that the text must be rescued. Absent if that cannot happen. */
-  inexact?: string;
-}
-
-/** Converts a part of a nested value. */
-export type PartConverter = (text: string, source: PgType, target: ValueType) => Conversion;
 
 const UUID = '(?i)[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}';
 

@@ -1,13 +1,16 @@
 import { identifier, literal } from '../../batch/duckdb-sql.js';
 import { builtin, type PgType } from '../../batch/shape.js';
-import type { Conversion, PartConverter } from './conversion.js';
+import type { ListValueType, MapValueType, StructValueType, ValueType } from '../model/value-type.js';
+import type { Conversion, PartConverter } from './conversion-sql.js';
 import { duckType } from './duckdb-types.js';
 import { elementOf } from './postgres-types.js';
-import type { ListValueType, MapValueType, StructValueType, ValueType } from '../model/value-type.js';
 
 const TEXT = builtin('text');
 
-/** A nested value in the making. Unless `holds`, the target has no value at all for the text. */
+/**
+ * The SQL for a nested value. Unless all conditions in `holds` are true, the target type has no value at all for the
+ * text.
+ */
 interface Parts {
   holds: string[];
   value: string;

@@ -1,4 +1,4 @@
-import type { Conversion } from './conversion.js';
+import type { Conversion } from './conversion-sql.js';
 import type { Digits } from './postgres-types.js';
 
 const NUMBER = '[+-]?([0-9]+\\.?[0-9]*|\\.[0-9]+)([eE][+-]?[0-9]{1,3})?';
@@ -25,7 +25,8 @@ export function toInteger(text: string, from: string, bits: 32 | 64): Conversion
 }
 
 export function toFloat(text: string, from: string, type: string): Conversion {
-  // Through FLOAT even for a double, as both Postgres and Iceberg widen it.
+  // A `float4` is read as a FLOAT even for a double column, because that is how Postgres and the lake's readers widen
+  // it.
   if (from === 'float4') return { value: `CAST(TRY_CAST(${text} AS FLOAT) AS ${type})` };
   const cast = `TRY_CAST(${text} AS ${type})`;
   if (from === 'float8' && type === 'DOUBLE') return { value: cast };

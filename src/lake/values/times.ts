@@ -1,4 +1,4 @@
-import type { Conversion } from './conversion.js';
+import type { Conversion } from './conversion-sql.js';
 
 const CLOCK = '[0-9]{2}:[0-9]{2}(:[0-9]{2}(\\.[0-9]+)?)?';
 const OFFSET = '(Z|[+-][0-9]{2}(:?[0-9]{2}){0,2})';
@@ -40,7 +40,8 @@ export function toDate(text: string, from: string): Conversion {
 export function toTimestamp(text: string, from: string, target: string): Conversion {
   const { value, inexact } =
     from === 'timestamp' || from === 'timestamptz' ? ownMoment(text) : anyMoment(text);
-  // By way of the number, which is several times faster than through the session's time zone.
+  // The cast goes through the number of microseconds, which is several times faster than through the session's time
+  // zone.
   if (target === 'timestamptz') return { value: `make_timestamptz(epoch_us(${value}))`, inexact };
   if (target === 'timestamp') return { value, inexact };
   const nanos = `try(CAST(${value} AS TIMESTAMP_NS))`;

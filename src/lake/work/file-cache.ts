@@ -13,7 +13,10 @@ export function cacheName(text: string): string {
   return createHash('sha256').update(text).digest('hex').slice(0, 32);
 }
 
-/** Local copies of remote files, which DuckDB cannot read in place. Iceberg's files never change. */
+/**
+ * Local copies of remote files, which DuckDB cannot read in place. A table's files never change, so a copy is never out
+ * of date.
+ */
 export class FileCache {
   private readonly copies: string;
   private readonly scratch: string;
@@ -47,7 +50,7 @@ export class FileCache {
   }
 
   async scratchPath(): Promise<string> {
-    // Every time, because the cache may be wiped under a running relay.
+    // The folder is made every time, because the cache may be wiped under a running relay.
     await mkdir(this.scratch, { recursive: true });
     return join(this.scratch, randomUUID());
   }

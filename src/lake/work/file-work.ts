@@ -10,7 +10,7 @@ export interface FileReading {
   duck: DuckDBConnection;
   store: Store;
   cache: FileCache;
-  /** Given where other pipelines share the engine. */
+  /** Set when other pipelines share the engine. */
   turn?: Turn;
 }
 
@@ -20,7 +20,7 @@ export interface FileWork extends FileReading {
   threads: number;
   /** Temporary files, and the URLs that they are uploaded to once the work is done. */
   outputs: Map<string, string>;
-  /** Likewise, files that were made in memory, by URL. */
+  /** Files that were made in memory, by the URL that they are uploaded to. */
   contents: Map<string, Uint8Array>;
   /** Local files and folders that end with the work. */
   temporaries: string[];
@@ -30,9 +30,9 @@ const PARALLEL_UPLOADS = 8;
 const PARALLEL_DOWNLOADS = 4;
 
 /**
- * Runs work in DuckDB and then uploads the files that it made, so that a slow store does not hold one of the
- * engine's few slots. A failure leaves no file behind; after success, `written` is the caller's to commit or delete.
- * `work` may be run twice.
+ * Runs work in DuckDB, and only then uploads the files that it made, so that a slow store does not hold one of the
+ * engine's few permits. A failure leaves no file behind. After a success, the caller must commit or delete the files in
+ * `written`. `work` may be run twice.
  */
 export async function runFileWork<T>(
   { engine, store, cache }: { engine: Engine; store: Store; cache: FileCache },
@@ -84,7 +84,7 @@ export async function sideBySide<Kind extends FileReading, T>(
   try {
     await main();
   } finally {
-    // The fork may be waiting for a slot or for its turn to sort, so ours must not sit idle.
+    // The fork may be waiting for a permit or for its turn to sort, so we lend ours while we wait for it.
     await fromStore(work, ended);
   }
   return forked;

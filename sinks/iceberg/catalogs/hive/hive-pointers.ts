@@ -25,14 +25,17 @@ import { asList, asStruct, asText, type Struct, struct, text, textList, textMap 
 
 const TABLES_PER_CALL = 50;
 const DENIED = /Permission denied|AccessControlException|AccessDenied|not authorized/i;
-/** The metastore also calls it an invalid operation when its own database lets it down. */
+/** The metastore also reports an invalid operation when its own database fails. */
 const OWN_FAILURE = /Unable to change partition or table|not found|doesn't exist|does not exist/i;
 const CONDITIONAL = 'hive.conditional-commits';
 /** Derby and Oracle keep table parameters as CLOBs, which the metastore then tries to compare in SQL. */
 const CANNOT_COMPARE =
   /Comparisons between 'CLOB|ERROR 42818|ORA-00932|ORA-22848|Cannot update parameter with JDO/;
 
-/** The addresses of such metastores. They retry for 20 seconds before they say so, so the process remembers. */
+/**
+ * The addresses of metastores that have this fault. They retry for 20 seconds before they report it, so the process
+ * remembers them.
+ */
 const unconditional = new Set<string>();
 
 /** A Hive Metastore, 2.3 or later. Only calls that 2.3 and 4.x both have are used. */

@@ -33,7 +33,7 @@ const CHECK_ADDRESS =
 /** Calls to a Hive Metastore over binary Thrift. A socket carries one call at a time and is kept briefly. */
 export class MetastoreClient {
   readonly address: string;
-  /** The one to use comes first. */
+  /** The first address is the one in use. */
   private readonly servers: MetastoreHost[];
   private readonly serverOf = new WeakMap<Socket, MetastoreHost>();
   private readonly idle = new Set<Socket>();
@@ -46,7 +46,7 @@ export class MetastoreClient {
     this.address = this.servers.map(({ host, port }) => `thrift://${host}:${port}`).join(',');
   }
 
-  /** With `changes`, the name of what the call changes, a lost reply is an unknown outcome. */
+  /** `changes` names what a writing call changes. If the reply to such a call is lost, its outcome is unknown. */
   async call(
     method: string,
     args: Struct,
@@ -77,7 +77,7 @@ export class MetastoreClient {
     return { refusal: { number: Number(number), message: asText(asStruct(exception)[1]) } };
   }
 
-  /** For a call that has no reason to be refused. */
+  /** As `call`, but a refusal is thrown, since the caller expects none. */
   async result(method: string, args: Struct, signal?: AbortSignal): Promise<ThriftValue | undefined> {
     const { result, refusal } = await this.call(method, args, { signal });
     if (refusal) throw catalogFailed(this.address, `${method}: ${refusal.message}`);

@@ -29,7 +29,7 @@ export class BearerTokens {
     return (this.fetching ??= this.fetch(credential).finally(() => (this.fetching = undefined)));
   }
 
-  /** After a refusal. Returns whether another token can be had. */
+  /** Drops the token after it was refused. Returns whether another token can be had. */
   forget(): boolean {
     this.renewAt = 0;
     return !!this.properties.credential;

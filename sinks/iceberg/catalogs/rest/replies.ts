@@ -1,6 +1,6 @@
 import { TidebergError } from '../../../../src/errors.js';
-import { type Throttled, throttlingOf } from '../../../../src/throttle.js';
 import { parseJson } from '../../../../src/lake/model/json.js';
+import { type Throttled, throttlingOf } from '../../../../src/throttle.js';
 import {
   AWS_DENIAL,
   catalogDenied,
@@ -21,7 +21,10 @@ export const CHECK_ADDRESS =
 const CHECK_CREDENTIALS =
   'Check token, credential or the SigV4 keys in catalog_properties, and what the catalog grants that user.';
 
-/** Catalogs word it in many ways. A missing route, warehouse or metadata file is a 404 too, and must not match. */
+/**
+ * Matches the many ways in which catalogs say that a table is missing. A missing route, warehouse or metadata file is a
+ * 404 too, and must not match.
+ */
 const NO_SUCH_TABLE =
   /no.?such.?(iceberg)?(tab|namespace|database)|(table|tabular|namespace|database|schema|entity).*(not.?found|not.?exist)/i;
 /** The statuses with which the protocol turns down a request for what it says. */
@@ -77,7 +80,10 @@ export function throttledReply(reply: HttpReply, address: string, effect: Effect
   );
 }
 
-/** Each conclusion needs the catalog's own word. Any other reply may be a proxy's, and counts as an outage. */
+/**
+ * Turns a failed reply into an error. Only a reply that is clearly the catalog's own decides the kind. Any other may
+ * come from a proxy, and counts as an outage.
+ */
 export function explainReply(reply: HttpReply, address: string, { subject, effect }: Purpose): TidebergError {
   const { status } = reply;
   const { type, message, reason } = readReply(reply);
@@ -88,7 +94,7 @@ export function explainReply(reply: HttpReply, address: string, { subject, effec
   if (status >= 500) return isWrite ? unknownOutcome(subject, reason) : catalogFailed(address, reason);
   if (status === 401 || status === 403 || status === 419 || AWS_DENIAL.test(type))
     return catalogDenied(address, reason, CHECK_CREDENTIALS);
-  // Without its paths, since a gateway that quotes the URL would seem to speak of a table.
+  // Paths are taken out first. A gateway that quotes the URL would otherwise seem to say that a table is missing.
   if (status === 404 && NO_SUCH_TABLE.test(`${type} ${message.replace(/\S*\/\S*/g, '')}`))
     return tableNotFound(subject, reason);
   // Up to Iceberg 1.10, a snapshot that was overtaken is a bad request rather than a conflict.

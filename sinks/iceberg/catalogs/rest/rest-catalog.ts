@@ -134,7 +134,7 @@ export class RestCatalog implements Catalog {
       : unknownOutcome(subjectOfAll(commits), 'only some of the tables show it');
   }
 
-  /** A failure here must not pass for a failure of the commit. */
+  /** Loads the tables after a commit. A failure to load them must not be taken for a failure of the commit. */
   private async reload(commits: TableCommit[]): Promise<LoadedTable[]> {
     try {
       return await inParallel(commits, PARALLEL_LOADS, async ({ table }) => {

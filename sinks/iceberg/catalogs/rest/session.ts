@@ -163,7 +163,7 @@ export class RestSession {
       url: new URL(url),
       headers: {
         accept: 'application/json',
-        // A table's state from a cache on the way would pass for its current one.
+        // A proxy must not answer from its cache, or an old state of a table would be taken for the current one.
         'cache-control': 'no-cache',
         ...(!hasStorageKeys(this.config) && { 'x-iceberg-access-delegation': DELEGATION }),
         ...(token && { authorization: `Bearer ${token}` }),
@@ -189,7 +189,10 @@ export class RestSession {
   }
 }
 
-/** The pipeline's own keys would win anyway, and a catalog that has none to lend may fail when asked. */
+/**
+ * A pipeline with keys of its own does not ask the catalog for any. Its own would be used anyway, and a catalog that
+ * has none to lend may fail when it is asked.
+ */
 function hasStorageKeys(config: CatalogConfig): boolean {
   const { s3_access_key_id, gcs_credentials, gcs_token } = config;
   const { azure_account_key, azure_sas_token, azure_connection_string, azure_client_secret } = config;

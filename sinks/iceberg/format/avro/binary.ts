@@ -1,4 +1,4 @@
-/** A manifest entry has six for each column. */
+/** A manifest entry has six values for each column, so no real one comes near this limit. */
 const MOST_VALUES_IN_A_DATUM = 1_000_000;
 /** Nulls and empty records take no bytes, and other values at least one. */
 const MOST_VALUES_PER_BYTE = 16;
@@ -21,7 +21,7 @@ export class Decoder {
     return read(this);
   }
 
-  /** To be told of every field and item, so that no schema makes endless work of a few bytes. */
+  /** Counts every field and item that is read, so that no schema can make endless work of a few bytes. */
   countValues(count: number): void {
     this.values += count;
     const inDatum = this.values - this.valuesBeforeDatum;

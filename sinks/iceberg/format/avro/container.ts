@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { constants, deflateRawSync } from 'node:zlib';
 import { Decoder, Encoder } from './binary.js';
-import { compileReader, type AvroType, type KeyOf, type Write } from './codec.js';
+import { type AvroType, compileReader, type KeyOf, type Write } from './codec.js';
 import { decompressorFor } from './decompress.js';
 
 const MAGIC = Buffer.from('Obj\x01', 'latin1');
@@ -25,7 +25,7 @@ export function* readContainer(content: Buffer, keyOf: KeyOf): Generator<unknown
     const block = new Decoder(decompress(stored));
     if (count < 0 || count > block.remaining) throw new Error('a block is damaged');
     for (let left = count; left > 0; left--) yield block.datum(read);
-    // Or a damaged count would drop records in silence.
+    // Without this check, a damaged count would drop records in silence.
     if (block.remaining > 0) throw new Error('a block is damaged');
   }
 }

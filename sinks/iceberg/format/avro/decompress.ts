@@ -5,7 +5,7 @@ import { Decoder } from './binary.js';
 
 /** Some writers put a whole manifest in one block, and commonly aim at 8 MiB compressed. */
 const LARGEST_BLOCK = 128 * 1024 * 1024;
-/** Snappy's best is 64 bytes for three. */
+/** Snappy can expand three bytes into at most 64. */
 const SNAPPY_RATIO = 22;
 const ZSTD = { magic: 0xfd2fb528, largestBlock: 128 * 1024, largestWindow: 8 * 1024 * 1024 };
 

@@ -10,7 +10,10 @@ const UNAVAILABLE = '__debezium_unavailable_value';
 /** Java's `UUID.nameUUIDFromBytes` of the same. */
 const UNAVAILABLE_UUID = 'b68a35a7-17ad-35b3-af2a-ae46edb4545a';
 
-/** Any other type has the empty string. A `timestamptz` has no fraction here, and so passes as it is spelled. */
+/**
+ * The value that Debezium gives a NOT NULL column that Postgres did not send. For any other type it is the empty
+ * string. The `timestamptz` is not in Postgres's form, so `valueJson` passes it on unchanged.
+ */
 const ZEROS: Record<string, string> = {
   bool: 'f',
   int2: '0',

@@ -3,14 +3,17 @@ import { textColumn, unchangedColumn } from '../../../batch/spool-reader.js';
 import { decimalLsn } from '../../values/lsn.js';
 import type { TextRows } from '../../values/text-rows.js';
 import { ENVELOPE, type EnvelopeField } from './envelope.js';
-import { objectJson, sourceJson, type Provenance } from './source-block.js';
 import { unavailableJson, zeroJson } from './placeholders.js';
+import { objectJson, type Provenance, sourceJson } from './source-block.js';
 import { valueJson } from './value-json.js';
 
 /** The size of a `source`, roughly. */
 const SOURCE_BYTES = 350;
 
-/** Their ids are beyond any `attnum` and a changelog's own columns, and are stored in tables. */
+/**
+ * The columns of a Debezium record. Their ids are beyond any `attnum` and a changelog's own columns. Tables store these
+ * ids, so they never change.
+ */
 export const RECORD_SHAPE: Shape = {
   columns: ENVELOPE.map(({ name, type }, index) => ({
     id: 200_001 + index,

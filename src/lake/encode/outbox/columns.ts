@@ -62,7 +62,9 @@ export function outboxColumns(table: SourceTable, adopted: Field[] | undefined):
   });
 }
 
-/** Throws `table` unless it is certain that the rest may leave. */
+/**
+ * Leaves out the excluded columns. Throws `table` if an excluded value might still reach the lake in another column.
+ */
 function withoutExcluded(table: SourceTable, all: ColumnOrigin[]): ColumnOrigin[] {
   const namesOf = (origins: ColumnOrigin[]) => origins.map(({ name }) => name);
   const exclusions = new ExclusionList(table.settings.exclude_columns).match(table, namesOf(all));
@@ -114,7 +116,10 @@ function adoptedOrigins(table: SourceTable, adopted: Field[]): ColumnOrigin[] {
     });
 }
 
-/** A mirror holds rows and not events, so there the format only describes what is published. */
+/**
+ * The envelope's columns. A mirror has none: it holds rows and not events, so there `wire_format` only says how the
+ * messages are to be read.
+ */
 function debeziumOrigins({ name, settings }: SourceTable): ColumnOrigin[] {
   if (settings.wire_format !== 'debezium' || settings.mode === 'mirror') return [];
   return debeziumColumns(name).map((column) =>

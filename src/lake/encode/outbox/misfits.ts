@@ -1,9 +1,9 @@
 import { literal } from '../../../batch/duckdb-sql.js';
 import { textColumn } from '../../../batch/spool-reader.js';
+import type { ValueType } from '../../model/value-type.js';
 import { convert } from '../../values/conversion.js';
 import { duckType } from '../../values/duckdb-types.js';
 import { isFloat } from '../../values/duckdb-values.js';
-import type { ValueType } from '../../model/value-type.js';
 import { holdsPayload, type OutboxColumn } from './columns.js';
 
 interface FitRules {
@@ -15,7 +15,10 @@ interface FitRules {
   knownOperations: boolean;
 }
 
-/** The Postgres type of a column's nearest value, where that is what anybody means by its type and so no loss. */
+/**
+ * The Postgres type to which a column's values are rounded, if such rounding is what anybody expects of the column's
+ * type, and so is not a loss.
+ */
 export function roundedType({ target, text }: OutboxColumn): string | undefined {
   if (target === 'date' && text === 'created_at') return 'date';
   return target === 'float' ? 'float4' : target === 'double' ? 'float8' : undefined;

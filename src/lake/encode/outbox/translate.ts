@@ -58,7 +58,8 @@ export async function translateOutbox(
   const knownOperations = mirror || settings.wire_format === 'debezium';
   const misfit = misfitSql(columns, { adopted: adopted !== undefined, key, knownOperations });
   if (misfit) {
-    // A table is read thousands of rows at a time, so long messages are rather parsed twice.
+    // DuckDB reads a table thousands of rows at a time, which takes too much memory for long messages. Those go through
+    // a view, and are parsed twice.
     const kind = batch.spools.some((spool) => spool.bytes > spool.lines * LONG_MESSAGE) ? 'VIEW' : 'TABLE';
     await duck.run(
       `CREATE OR REPLACE TEMP ${kind} outbox_lines AS SELECT * EXCLUDE (image), ${misfit} AS reason FROM ${lines}`,
@@ -92,8 +93,8 @@ function rounded(column: OutboxColumn): OutboxColumn {
 }
 
 /**
- * The type table would take a key of `column_types` for a Postgres type too, and a field may well be called `text`.
- * So each chosen type is tied to a domain of its own.
+ * A key of `column_types` may name a column or a Postgres type, and a payload's field may well be called `text`. To
+ * keep the two apart, each column gets a made-up domain, and its chosen type is tied to that domain.
  */
 function shapeOf(columns: OutboxColumn[], key: number[]): Pick<TranslatedOutbox, 'shape' | 'columnTypes'> {
   const domainOf = (id: number) => `outbox column ${id}`;

@@ -1,5 +1,5 @@
 import type { Field } from '../../../src/lake/model/fields.js';
-import type { TableDefinition } from '../../../src/lake/model/lake-table.js';
+import type { WantedTable } from '../../../src/lake/model/lake-table.js';
 import { isAdopted } from '../../../src/lake/model/properties.js';
 import { isFloat } from '../../../src/lake/values/duckdb-values.js';
 import type { NewTable, TableUpdate } from '../format/changes.js';
@@ -11,8 +11,8 @@ import { applyUpdates } from '../format/updates.js';
 import { formatVersionOf } from './rules.js';
 
 /** What a catalog is asked to create. */
-export function newTableOf(definition: TableDefinition, properties: Record<string, string>): NewTable {
-  const { fields, key, partitionBy = [], sortBy = [], settings } = definition;
+export function newTableOf(wantedTable: WantedTable, properties: Record<string, string>): NewTable {
+  const { fields, key, partitionBy = [], sortBy = [], settings } = wantedTable;
   const schema: Schema = { type: 'struct', 'schema-id': 0, fields };
   return {
     schema: { ...schema, 'identifier-field-ids': identifierIds(key) },
@@ -26,12 +26,12 @@ export function newTableOf(definition: TableDefinition, properties: Record<strin
   };
 }
 
-/** The updates that give a table this definition, and the metadata that they lead to. */
+/** The updates that make a table what is wanted, and the metadata that they lead to. */
 export function evolveTable(
   base: TableMetadata,
-  definition: TableDefinition,
+  wantedTable: WantedTable,
 ): { metadata: TableMetadata; updates: TableUpdate[] } {
-  const { fields, key, partitionBy, sortBy, settings } = definition;
+  const { fields, key, partitionBy, sortBy, settings } = wantedTable;
   const updates: TableUpdate[] = [];
   let metadata = base;
   const apply = (step: TableUpdate[]) => {
