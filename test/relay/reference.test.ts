@@ -46,7 +46,18 @@ function flagTable(options: readonly Option[]): string {
   return rows.length > 0 ? table(['Flag', 'Variable', 'Meaning'], rows) : '';
 }
 
-function commandSection(command: Command): string {
+/** A flag that an earlier command has too, with the same meaning, is only named. */
+function commandFlags(command: Command, earlier: readonly Command[]): string {
+  const hasSame = (other: Command, { flags, description }: Option) =>
+    other.options.some((option) => option.flags === flags && option.description === description);
+  const first = earlier.find((other) => command.options.some((option) => hasSame(other, option)));
+  const shared = command.options.filter((option) => first && hasSame(first, option));
+  const table = flagTable(command.options.filter((option) => !shared.includes(option)));
+  if (!first) return table;
+  return `${table}\n\nAs for ${code(first.name())}: ${shared.map(({ long }) => code(long)).join(', ')}.`;
+}
+
+function commandSection(command: Command, index: number, commands: readonly Command[]): string {
   let help = '';
   command.configureOutput({ writeOut: (text) => (help += text) }).outputHelp();
   const examples = help.split('Examples:\n')[1];
@@ -58,7 +69,7 @@ function commandSection(command: Command): string {
     command.registeredArguments
       .map((each) => `- ${code(each.name())}: ${each.description.replaceAll('*', '\\*')}`)
       .join('\n'),
-    flagTable(command.options),
+    commandFlags(command, commands.slice(0, index)),
   ].join('\n\n');
 }
 
