@@ -7,7 +7,7 @@ import type { Location } from './location.js';
 export interface Access {
   settings: StoreConfig;
   /** Whether the catalog vended the credentials, and so can renew them. */
-  vended: boolean;
+  lent: boolean;
   /** Milliseconds since 1970. */
   expiresAt?: number;
   remoteSigning?: boolean;
@@ -86,11 +86,11 @@ export function resolveAccess(config: StoreConfig, properties: FileIoProperties,
   const settings = { ...given(address), ...own };
   // Credentials come whole from one side: our key with the catalog's session token would be refused.
   if (Object.keys(own).some((key) => key in credentials || key === 'gcs_credentials')) {
-    return { settings, vended: false };
+    return { settings, lent: false };
   }
   return {
     settings: { ...settings, ...given(credentials) },
-    vended: remoteSigning === true || Object.keys(given(credentials)).length > 0,
+    lent: remoteSigning === true || Object.keys(given(credentials)).length > 0,
     expiresAt: Number(expiresAt) || undefined,
     remoteSigning,
   };

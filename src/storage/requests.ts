@@ -159,7 +159,7 @@ export class Requests {
 
   private async renew(url: string, stale: Access): Promise<void> {
     const name = JSON.stringify(stale);
-    if (!stale.vended || !this.hooks.renew || JSON.stringify(this.access(url)) !== name) return;
+    if (!stale.lent || !this.hooks.renew || JSON.stringify(this.access(url)) !== name) return;
     if (!this.renewals.has(name)) {
       this.renewals.set(
         name,
