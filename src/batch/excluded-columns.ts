@@ -67,18 +67,34 @@ export class ExclusionList {
   }
 }
 
+/** Reads the text as a regular expression, a glob or a LIKE pattern, with or without a table in front. */
+function fitsPattern(pattern: string, column: string): boolean {
+  const name = foldName(column);
+  const lastPart = pattern
+    .replace(/\.(?=[*+?])/g, '')
+    .split('.')
+    .at(-1)!;
+  let from = 0;
+  // Each piece between two wildcards must occur, in order.
+  return lastPart.split(/[*%?+^$]/).every((piece) => {
+    const at = name.indexOf(piece, from);
+    from = at + piece.length;
+    return at >= 0;
+  });
+}
+
 /** For a name that matches no column. Throws `table` if it may have been meant for one that would be exported. */
 export function requireNoNearMiss({ text, name }: Exclusion, exported: string[]): void {
   const last = name.split('.').findLast((part) => /[\p{L}\p{N}]/u.test(part)) ?? '';
   const words = last.split(/[^\p{L}\p{N}_]+/u).filter(Boolean);
   // A path such as `profile.email` may mean a field inside a column.
   const path = name.split('.');
-  const isPattern = /[*%?]/.test(name);
+  const isPattern = /[*%?+]/.test(name);
   const meant = exported.find(
     (column) =>
       [name, last, ...words].some((word) => isNearMiss(word, column)) ||
       path.includes(foldName(column)) ||
-      (isPattern && words.some((word) => foldName(column).includes(word))),
+      (isPattern && (fitsPattern(name, column) || words.some((word) => foldName(column).includes(word)))),
   );
   if (meant === undefined) return;
   throw new TidebergError(

@@ -55,7 +55,7 @@ export async function parkSlots(database: Database): Promise<void> {
 
 /**
  * The slots that could be parked. There are none while another relay runs, since its heartbeats would write
- * past them again.
+ * past them again. An unfinished copy or a commit in doubt needs its slot to stay where it is.
  */
 async function idleSlots(database: Queryable): Promise<IdleSlot[]> {
   const { rows } = await database.query<IdleSlot>(
@@ -68,7 +68,9 @@ async function idleSlots(database: Queryable): Promise<IdleSlot[]> {
      CROSS JOIN LATERAL (SELECT array_agg(pubname::text) FROM pg_publication WHERE oid::text = ANY (oids)) p (names)
      WHERE cardinality(p.names) = cardinality(oids) AND tide.current_wal_lsn() - s.restart_lsn < ${MOST_DECODED_BYTES}
        AND NOT EXISTS (SELECT FROM tide.relay_instances i JOIN pg_stat_activity a ON a.pid = i.backend_pid
-                       WHERE i.expires_at > now())`,
+                       WHERE i.expires_at > now())
+       AND NOT jsonb_path_exists(o.state, '$.tables[*].offered')
+       AND NOT EXISTS (SELECT FROM tide.relay_copy_pieces WHERE pipeline = c.name)`,
   );
   return rows;
 }

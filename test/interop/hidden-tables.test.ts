@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { uniqueNamespace } from '../catalogs/fixtures.js';
-import { change, createSite, deliver } from '../lineage/site.js';
+import { change, createSite, deliver, deliverWithoutCopy } from '../lineage/site.js';
 import { defer } from '../support/cleanup.js';
 import { startCli } from '../support/cli.js';
 import { reject, startHttpProxy } from '../support/fault-proxy.js';
@@ -46,7 +46,8 @@ test.each([
   proxy.inject(requests, NO_SUCH_TABLE, Infinity);
   await change(db, 2);
   // By then the pipeline has opened its tables again, and has tried to create them.
-  const failures = () => relay.logs().filter(({ pipeline, msg }) => pipeline === 'p' && /not found/.test(String(msg)));
+  const failures = () =>
+    relay.logs().filter(({ pipeline, msg }) => pipeline === 'p' && /not found/.test(String(msg)));
   await relay.waitFor(() => failures().length >= 4);
   await change(db, 3);
   await relay.stop();
@@ -67,4 +68,14 @@ test('tables that really were dropped are filled again', async () => {
   await change(db, 2);
   await deliver(db);
   expect(await lake()).toEqual(Array(3).fill([1, 2]));
+});
+
+test('a 400 that is no refusal of the request causes no copy', async () => {
+  const { db, proxy, lake } = await siteBehindProxy();
+  const timeout = reject(400, '{"message":"Timed out"}', { 'x-amzn-errortype': 'OperationTimeoutException' });
+  const rules = [/^GET.*tables\/state/, /^POST/].map((requests) => proxy.inject(requests, timeout));
+  await change(db, 1);
+  await deliverWithoutCopy(db);
+  await Promise.all(rules.map(({ reached }) => reached));
+  expect(await lake()).toEqual(Array(3).fill([1]));
 });

@@ -19,8 +19,7 @@ import { installFullPostgres, SERVER_ACCOUNT, SUPERUSER } from '../support/postg
 import { startCluster } from '../support/postgres.js';
 import { freePort } from '../support/free-port.js';
 
-const READY = `SELECT bool_and(o.state ? 'parked') FROM tide.tide_consumer_offsets o
-  JOIN tide.relay_outbox_config c ON c.name = o.group_name WHERE c.outbox IS NULL`;
+const BLOCKERS = 'SELECT array(SELECT tide.relay_upgrade_blockers())';
 const CREATE_SLOTS = `SELECT pg_create_logical_replication_slot(slot_name, 'pgoutput') FROM (
   SELECT tide.slot_name(id) FROM tide.relay_outbox_config WHERE outbox IS NULL) wanted`;
 
@@ -70,7 +69,7 @@ test.each(['17', '14'])(
       ),
     );
     await relay.stop();
-    expect(await db.value(READY)).toBe(true);
+    expect(await db.value(BLOCKERS)).toEqual([]);
 
     await upgrade(cluster, major);
     if (major === '14') await db.query(CREATE_SLOTS);

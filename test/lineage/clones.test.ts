@@ -2,7 +2,8 @@ import { expect, test } from 'vitest';
 import { defer } from '../support/cleanup.js';
 import { runCli, startCli } from '../support/cli.js';
 import { startTcpProxy } from '../support/fault-proxy.js';
-import { startCluster } from '../support/postgres.js';
+import { Login, startCluster } from '../support/postgres.js';
+import { waitFor } from '../support/wait-for.js';
 import {
   ageFiles,
   change,
@@ -13,6 +14,7 @@ import {
   everywhere,
   filesIn,
   lakeIds,
+  startStandby,
 } from './site.js';
 
 /** Runs the relay and the upkeep command on a database that must touch nothing. */
@@ -83,6 +85,56 @@ test('a clone at the same address that starts on an idle lake stops once the ori
   await change(db, 2);
   await deliverWithoutCopy(either(cluster, copy));
   expect(await lakeIds(db)).toEqual(everywhere([0, 1, 2]));
+});
+
+test('a copy of a stopped server is refused under another name, though it listens where the original did', async () => {
+  const { cluster, db, warehouse, at } = await createSite();
+  await change(db, 1);
+  await deliver(db);
+  const image = await diskImage(cluster, 'stop');
+  await change(db, 2);
+  await deliver(db);
+  await cluster.stop();
+  const copy = await startCluster({ copyOf: image, port: cluster.port });
+  const proxy = await startTcpProxy(copy.port);
+  defer(() => proxy.stop());
+  await expectRefused(at(proxy), warehouse);
+});
+
+test('a clone is refused at an address by which the original was once reached', async () => {
+  const { cluster, db, warehouse, at } = await createSite();
+  const tunnel = await startTcpProxy(cluster.port);
+  await change(db, 1);
+  await deliver(at(tunnel));
+  await tunnel.stop();
+  await deliver(db);
+  const image = await diskImage(cluster);
+  await change(db, 2);
+  await deliver(db);
+  await expectRefused(at(await startCluster({ copyOf: image, port: tunnel.port })), warehouse);
+});
+
+test('a promoted clone that passes for a failover deletes nothing, and the original gets its lake back whole', async () => {
+  const { cluster, db, warehouse, at, either } = await createSite();
+  const standby = await startStandby(cluster);
+  const [original, clone] = [either(cluster, standby), either(standby, cluster)];
+  await change(db, 1);
+  await deliver(original);
+  const end = await db.value('SELECT pg_current_wal_flush_lsn()::text');
+  await waitFor(() => at(standby).value('SELECT pg_last_wal_replay_lsn() >= $1', [end]));
+  await new Login(standby.url).query('SELECT pg_promote()');
+  await change(db, 2);
+  await deliver(original);
+
+  const files = ageFiles(warehouse);
+  await change(at(standby), -1);
+  for (const command of [['run', '--once'], ['maintain']]) await runCli(command, { db: clone });
+  expect(Object.keys(filesIn(warehouse))).toEqual(expect.arrayContaining(Object.keys(files)));
+
+  await db.query("SELECT tide.relay_take_over('p'), tide.relay_take_over('o')");
+  await change(db, 3);
+  await deliverWithoutCopy(original);
+  expect(await lakeIds(db)).toEqual(everywhere([1, 2, 3]));
 });
 
 test('a new name or pooler for the same server needs nobody, also after a restart', async () => {

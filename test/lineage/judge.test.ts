@@ -98,6 +98,18 @@ const EVENTS: Record<string, (world: World) => string | void> = {
   physicalClone: (world) => void world.others.push(world.copy(world.production, world.elsewhere())),
   cloneBehindItsOwnSidecar: (world) =>
     void world.others.push(world.copy(world.production, { addressId: `address ${world.tick()}` })),
+  coldCloneThatListensAlike(world) {
+    const { recoveredAt } = world.production.origin;
+    world.others.push(world.copy(world.production, { addressId: `address ${world.tick()}`, recoveredAt }));
+    world.relay(world.production);
+  },
+  cloneAtAFormerAddress(world) {
+    const { addressId } = world.production.origin;
+    change(world, { addressId: `address ${world.tick()}` });
+    world.relay(world.production);
+    world.others.push(world.copy(world.production, { addressId }));
+    world.relay(world.production);
+  },
   cloneAtTheSameAddress: (world) =>
     void world.others.push(world.copy(world.production, { listensOn: 'twin' })),
   promotedClone: (world) =>

@@ -62,10 +62,10 @@ export async function lakeIds(db: Login) {
 
 export const everywhere = (ids: number[]) => ({ state: ids, log: ids, events: ids });
 
-/** A disk snapshot, as a crash would leave it. The server goes on. */
-export async function diskImage(cluster: Cluster): Promise<string> {
+/** A disk snapshot, as a crash or a clean stop would leave it. The server goes on. */
+export async function diskImage(cluster: Cluster, end: 'crash' | 'stop' = 'crash'): Promise<string> {
   const image = join(tempDir(), 'image');
-  await cluster.crash();
+  await cluster[end]();
   await runProgram('cp', ['-Rp', cluster.dataDir, image]);
   await cluster.start();
   return image;

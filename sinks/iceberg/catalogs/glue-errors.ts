@@ -45,7 +45,8 @@ export function explainGlueError(
       remedy: 'Set s3_region, glue.region in catalog_properties, or AWS_REGION.',
     });
   }
-  if (/InvalidInput|Validation|ResourceNumberLimit/.test(name)) return catalogRefused(subject, reason);
+  const isOverQuota = effect === 'once' && /ResourceNumberLimit/.test(name);
+  if (isOverQuota || /InvalidInput|Validation/.test(name)) return catalogRefused(subject, reason);
   if (neverConnected(error)) return catalogNotFound(address, reason, CHECK_ADDRESS);
   if (effect === 'once') return unknownOutcome(subject, reason);
   return status && status >= 500

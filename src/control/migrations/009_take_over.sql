@@ -10,6 +10,21 @@ LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
   ON CONFLICT (group_name) DO UPDATE SET take_over_requested_at = excluded.take_over_requested_at;
 $$;
 
+-- The table pipelines that pg_upgrade would leave with a gap: those that no relay parked, or that have had a change
+-- since. Begins, commits and origins do not count. The caller needs REPLICATION, to read the slots.
+CREATE FUNCTION tide.relay_upgrade_blockers() RETURNS SETOF text
+LANGUAGE sql SET search_path = pg_catalog, pg_temp SET client_encoding = 'SQL_ASCII' AS $$
+  SELECT c.name FROM tide.relay_outbox_config c
+  JOIN tide.tide_consumer_offsets o ON o.group_name = c.name
+  WHERE c.outbox IS NULL AND CASE WHEN o.state ? 'parked' THEN EXISTS (
+    SELECT FROM pg_logical_slot_peek_binary_changes(
+      tide.slot_name(c.id), NULL, NULL, 'proto_version', '1', 'publication_names',
+      (SELECT string_agg(quote_ident(pubname), ',') FROM pg_publication
+       WHERE oid::text = ANY (string_to_array(o.state ->> 'publications', ','))))
+    WHERE chr(get_byte(data, 0)) NOT IN ('B', 'C', 'O')) ELSE true END
+  ORDER BY 1;
+$$;
+
 -- NULL where the server does not tell, as Aurora does not without logical replication.
 CREATE FUNCTION tide.current_wal_lsn() RETURNS pg_lsn
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$

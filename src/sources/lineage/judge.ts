@@ -84,6 +84,10 @@ function findDoubt({ remembered, here, seenAt, unrecordedCommits }: Evidence): s
     if (![here.addressId, ...known].includes(origin.addressId)) {
       return 'the lake has commits from a database at another address';
     }
+    // A clean restart loses no commit, and an address that is no longer in use may lead anywhere by now.
+    if (remembered && remembered.addressId !== here.addressId && !sameProcess(remembered, here)) {
+      return 'it is at another address, and lacks commits that the lake has';
+    }
     // From two networks, one address may lead to two servers, so a commit made while this server was a primary
     // is another's. A promoted standby started long before it became one, so its start time is not used.
     const primarySince = sameTimeline(origin, here) ? (here.startedAt ?? seenAt) : seenAt;

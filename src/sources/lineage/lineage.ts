@@ -110,8 +110,8 @@ export class Lineage {
         `${verdict.reason}. The other may still be running, so nothing was written`,
       {
         remedy:
-          `If this database is the one to follow, stop the other's relays and run SELECT tide.relay_take_over(${name}); ` +
-          `or, to copy everything again, SELECT tide.relay_resync(${name}); ` +
+          `If this database is to replace the other in that lake, stop the other's relays and run SELECT tide.relay_take_over(${name}); ` +
+          `or, to replace the lake's tables with new copies as well, SELECT tide.relay_resync(${name}); ` +
           `otherwise: SELECT tide.relay_delete(${name});`,
       },
     );

@@ -29,6 +29,8 @@ const NO_SUCH_TABLE =
   /no.?such.?(iceberg)?(tab|namespace|database)|(table|tabular|namespace|database|schema|entity).*(not.?found|not.?exist)/i;
 /** The statuses with which the protocol turns down a request for what it says. */
 const REFUSALS = [400, 405, 406, 422];
+/** Other names come with those statuses too, such as AWS's OperationTimeoutException. */
+const INVALID_REQUEST = /BadRequest|Illegal|Invalid|Validation|Unsupported|Unprocessable/i;
 const TOO_LARGE = 413;
 
 /** What a request was about, for its errors. */
@@ -86,7 +88,7 @@ export function throttledReply(reply: HttpReply, address: string, effect: Effect
  */
 export function explainReply(reply: HttpReply, address: string, { subject, effect }: Purpose): TidebergError {
   const { status } = reply;
-  const { type, message, reason } = readReply(reply);
+  const { body, type, message, reason } = readReply(reply);
   const isWrite = effect === 'once';
   if (/NoSuchBucket|bucket does not exist|S3Exception|StorageException/i.test(reason) && status !== 409) {
     return storageFailure(reason, isWrite && status >= 500);
@@ -100,7 +102,10 @@ export function explainReply(reply: HttpReply, address: string, { subject, effec
   // Up to Iceberg 1.10, a snapshot that was overtaken is a bad request rather than a conflict.
   if (isWrite && (status === 409 || /Cannot add (a )?snapshot.*(sequence number|first-row-id)/i.test(reason)))
     return commitConflict(subject, reason);
-  if ((type && REFUSALS.includes(status)) || status === TOO_LARGE) return catalogRefused(subject, reason);
+  // Catalogs have names of their own for a change that they refuse, but they give them in Iceberg's error model.
+  const isRefusal = INVALID_REQUEST.test(type) || (isWrite && type !== '' && typeof body?.error === 'object');
+  if ((isRefusal && REFUSALS.includes(status)) || status === TOO_LARGE)
+    return catalogRefused(subject, reason);
   return isWrite ? unknownOutcome(subject, reason) : catalogNotFound(address, reason, CHECK_ADDRESS);
 }
 

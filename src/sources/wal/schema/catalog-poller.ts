@@ -4,8 +4,8 @@ import type { Database, Queryable } from '../../../postgres/database.js';
 import type { Lsn } from '../lsn.js';
 import type { SourceServer } from '../server.js';
 import { insertsPublication, type WalSettings } from '../settings.js';
-import type { TableDefinition } from './definition.js';
 import { describe, type CatalogPoll, type TableDescription } from './describe.js';
+import type { PreviousDefinitions } from './exclusion-history.js';
 import { describeRequest, type ReplicationPlan, Planner } from './plan.js';
 import { applyEdits, publicationOids, publicationEdits } from './publication.js';
 import { RowFilters } from './row-filters.js';
@@ -62,7 +62,7 @@ export class CatalogPoller {
   }
 
   /** Plans the tables that the last poll found. */
-  plan(previousDefinition: (id: string) => TableDefinition | undefined): PlannedTable[] {
+  plan(previousDefinition: PreviousDefinitions): PlannedTable[] {
     const planner = new Planner(
       this.settings,
       this.server,

@@ -1,7 +1,7 @@
 import { ExclusionList } from '../../../batch/excluded-columns.js';
 import type { WalSettings } from '../settings.js';
 import { parseTablePattern } from '../table-names.js';
-import type { DroppedExclusion, Excluded, TableDefinition } from './definition.js';
+import type { ColumnDefinition, DroppedExclusion, Excluded, TableDefinition } from './definition.js';
 import type { ColumnDescription } from './describe.js';
 import { type SelectedTable, settingsOf } from './selection.js';
 
@@ -9,8 +9,24 @@ import { type SelectedTable, settingsOf } from './selection.js';
 // recreated or renamed, and a partition that is attached or detached. It lasts for as long as the
 // `exclude_columns` that began it still has the entry.
 
-/** A table's last definition, by its id. */
-export type PreviousDefinitions = (id: string) => TableDefinition | undefined;
+/** The part of a table's definition from which its exclusions are carried on. */
+export interface ExclusionRecord extends Pick<TableDefinition, 'oid' | 'droppedExclusions'> {
+  columns: Pick<ColumnDefinition, 'id' | 'name' | 'excludedAs' | 'excludedIn'>[];
+  members: { oid: number }[];
+}
+
+/** What is known of a table's last definition, by its id. */
+export type PreviousDefinitions = (id: string) => ExclusionRecord | undefined;
+
+/** Just the excluded columns, for the offset row, which outlives a lake table. Undefined if there are none. */
+export function exclusionRecordOf(definition: ExclusionRecord): ExclusionRecord | undefined {
+  const { oid, droppedExclusions } = definition;
+  const columns = definition.columns.flatMap(({ id, name, excludedAs, excludedIn }) =>
+    excludedAs === undefined ? [] : { id, name, excludedAs, excludedIn },
+  );
+  if (columns.length === 0 && !droppedExclusions) return undefined;
+  return { oid, columns, droppedExclusions, members: definition.members.map(({ oid }) => ({ oid })) };
+}
 
 export interface ColumnHistory {
   list: ExclusionList;
@@ -107,7 +123,7 @@ export function historiesOf(
 }
 
 /** Exported columns count too, as one may be renamed just when its old name is put in the list. */
-function ancestorsIn(definition: TableDefinition | undefined, oid: number | undefined): Ancestor[] {
+function ancestorsIn(definition: ExclusionRecord | undefined, oid: number | undefined): Ancestor[] {
   if (!definition) return [];
   const columns = definition.columns.map(({ id, name, excludedAs, excludedIn }) => ({
     ...(definition.oid === oid && { id }),

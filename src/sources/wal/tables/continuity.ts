@@ -6,6 +6,7 @@
 // slot shows the last transaction that went into it.
 
 import { earlier, formatLsn, later, type Lsn, parseLsn } from '../lsn.js';
+import type { ExclusionRecord } from '../schema/exclusion-history.js';
 import type { KnownTable } from '../schema/selection.js';
 import type { CheckpointState } from './checkpoint-state.js';
 
@@ -19,6 +20,8 @@ export interface TableOffset extends KnownTable {
   offered?: string[];
   /** Present while `position` lies in WAL that this server does not have. */
   carried?: CarriedPosition;
+  /** So that a renamed column stays excluded even if the lake table is dropped, moved or unreadable. */
+  exclusions?: ExclusionRecord;
 }
 
 export interface CarriedPosition {

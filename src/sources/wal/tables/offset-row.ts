@@ -99,7 +99,12 @@ export class OffsetRow {
   /** Records a new slot, with which no table is in step. */
   beginGeneration(position: Lsn, publications: string, cause: string): Promise<void> {
     const generations = [randomUUID().slice(0, 13), ...this.state.generations].slice(0, GENERATIONS_KEPT);
-    const tables = this.tables.map(({ schema, name, oid }) => ({ schema, name, oid }));
+    const tables = this.tables.map(({ schema, name, oid, exclusions }) => ({
+      schema,
+      name,
+      oid,
+      exclusions,
+    }));
     return this.store({ generations, cause, publications, intent: formatLsn(position), tables }, position);
   }
 

@@ -8,6 +8,7 @@ import type { TransactionFingerprint } from '../decode/fingerprint.js';
 import type { ChangeConsumer } from '../decode/router.js';
 import { earlier, later, type Lsn } from '../lsn.js';
 import type { CatalogPoller, PlannedTable } from '../schema/catalog-poller.js';
+import { type ExclusionRecord, exclusionRecordOf } from '../schema/exclusion-history.js';
 import type { KnownTable, SelectedTable } from '../schema/selection.js';
 import { matches, parseTablePattern } from '../table-names.js';
 import type { TableOffset } from './continuity.js';
@@ -196,7 +197,9 @@ export class TableSet {
 
   private offsetEntryOf(table: TrackedTable): TableOffset {
     const { source, oid, lake, carried, gap } = table;
-    const known = { schema: source.schema, name: source.name, oid };
+    const previous = this.previousDefinitionOf(table.id);
+    const exclusions = previous && exclusionRecordOf(previous);
+    const known = { schema: source.schema, name: source.name, oid, exclusions };
     if (table.isStreaming) return { ...known, position: lake!.checkpoint!.position, carried };
     if (table.waitsInSlot) return { ...this.offsetRow.entryOf(source), ...known };
     return { ...known, gap };
@@ -241,13 +244,20 @@ export class TableSet {
   private plans(): PlannedTable[] {
     const { description } = this.poller;
     if (this.planned?.description !== description) {
-      const previous = (id: string) => {
-        const table = this.byId.get(id);
-        return table?.plan?.definition ?? table?.definition ?? table?.lake?.checkpointState?.layout;
-      };
-      this.planned = { description, tables: this.poller.plan(previous) };
+      this.planned = { description, tables: this.poller.plan((id) => this.previousDefinitionOf(id)) };
     }
     return this.planned.tables;
+  }
+
+  private previousDefinitionOf(id: string): ExclusionRecord | undefined {
+    const table = this.byId.get(id);
+    if (!table) return undefined;
+    return (
+      table.plan?.definition ??
+      table.definition ??
+      table.lake?.checkpointState?.layout ??
+      this.offsetRow.entryOf(table.source)?.exclusions
+    );
   }
 
   private retryStopped(): void {
@@ -259,11 +269,14 @@ export class TableSet {
   private async follow(table: TrackedTable, { plan, keptIn }: PlannedTable): Promise<void> {
     const before = { plan: table.plan, state: table.state };
     if (plan instanceof TidebergError) return table.stopUntilReplicable(plan, keptIn !== undefined);
-    table.replan(plan);
+    // Until the checkpoint has been read, a plan may not know that an excluded column was renamed.
+    const isUnread = !table.lake;
+    table.replan(isUnread ? undefined : plan);
     if (table.waitsInSlot) return table.retryIfNowReplicable();
 
     if (plan && awaitsSourceTable(table)) {
       table.reopen();
+      if (isUnread) return;
       await this.openNew();
     }
     if (table.state.name === 'new' && table.lake) await this.opener.proveIfMissing(table);
