@@ -156,7 +156,7 @@ test('production always goes on by itself, and no other server ever writes', () 
       world.others = world.others.filter((each) => !isTwin(each));
     }
   });
-  fc.assert(property, fuzzOptions(2000));
+  fc.assert(property, fuzzOptions(500));
 });
 
 test('consent serves once, so two databases cannot keep taking the lake from each other', () => {

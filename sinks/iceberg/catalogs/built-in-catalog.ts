@@ -4,9 +4,11 @@ import { displayName, type TableId, tableKey } from '../../../src/lake/model/tab
 import { inParallel } from '../../../src/parallel.js';
 import type { Store } from '../../../src/storage/store.js';
 import { parseMetadata } from '../format/metadata-json.js';
-import { currentSnapshot } from '../format/metadata.js';
+import { ancestry, currentSnapshot } from '../format/metadata.js';
+import { DIVERGED_AT_PROPERTY } from '../table/divergence.js';
+import { fileNameOf } from '../table/file-names.js';
 import type { LoadedTable } from './catalog.js';
-import { readVersionHint, versionOf, writeVersionHint } from './metadata-files.js';
+import { readVersionHint, versionOf } from './metadata-files.js';
 import { PointerCatalog, type Swap } from './pointer-catalog.js';
 import type { PostgresPointers } from './postgres.js';
 
@@ -34,7 +36,8 @@ export class BuiltInCatalog extends PointerCatalog {
   async findLater(id: TableId): Promise<LoadedTable | undefined> {
     const pointer = await this.pointers.read(id);
     const hinted = pointer && (await unlessMissing(readVersionHint(this.store, pointer)));
-    if (!pointer || !hinted || hinted === pointer || versionOf(hinted) < versionOf(pointer)) return undefined;
+    if (!pointer || !hinted || hinted === pointer) return undefined;
+    if (versionOf(hinted) < versionOf(pointer) && (await this.mayBeInOwnPast(id, hinted))) return undefined;
     // A commit of our own may have come between the two reads.
     if ((await this.pointers.read(id)) !== pointer) return this.findLater(id);
     const content = await unlessMissing(this.store.read(hinted));
@@ -44,11 +47,13 @@ export class BuiltInCatalog extends PointerCatalog {
   async rejoin(id: TableId, { keepLater }: { keepLater: boolean }): Promise<void> {
     const later = await this.findLater(id);
     if (!later) return;
-    const own = keepLater ? undefined : await unlessMissing(this.load(id));
+    const own = await unlessMissing(this.load(id));
     const fields = { destination: displayName(id) };
-    if (own && isWholeIn(own, later)) {
+    if (own && isWhole(own, later) && !(keepLater && isAncestor(own, later))) {
       this.log.warn(fields, 'The catalog has gone back with its database, and so does the table');
-      await writeVersionHint(this.store, own.metadataLocation);
+      this.hintReadAt.set(tableKey(id), Date.now());
+      const updates = { [DIVERGED_AT_PROPERTY]: String(Date.now()) };
+      await this.commit({ table: own, requirements: [], updates: [{ action: 'set-properties', updates }] });
     } else {
       this.log.warn(fields, 'The catalog is behind the warehouse, and takes up its newest state');
       await this.pointers.replace(id, later.metadataLocation);
@@ -68,15 +73,28 @@ export class BuiltInCatalog extends PointerCatalog {
     });
     return super.publish(swaps);
   }
+
+  /** The hint trails the catalog after a commit by another engine, or if it could not be written. */
+  private async mayBeInOwnPast(id: TableId, hinted: string): Promise<boolean> {
+    const own = await unlessMissing(this.load(id));
+    const log = own?.metadata['metadata-log'].map((entry) => fileNameOf(entry['metadata-file'])) ?? [];
+    return !log[0] || versionOf(hinted) < versionOf(log[0]) || log.includes(fileNameOf(hinted));
+  }
+}
+
+/** Whether the later state was built on the catalog's own, rather than beside it. */
+function isAncestor(own: LoadedTable, later: LoadedTable): boolean {
+  const current = currentSnapshot(own.metadata)?.['snapshot-id'];
+  return current === undefined || later.metadata.snapshots.some((each) => each['snapshot-id'] === current);
 }
 
 /**
- * Whether the files of the catalog's own state still exist. They do while the later state retains its snapshot, since
- * files are deleted only after their snapshot has expired.
+ * Whether the files of the catalog's own state still exist. Files are deleted only after their snapshot has expired,
+ * and the oldest expires first. So they exist while the later state retains any snapshot that the two have in common.
  */
-function isWholeIn(own: LoadedTable, later: LoadedTable): boolean {
-  const current = currentSnapshot(own.metadata)?.['snapshot-id'];
-  return current === undefined || later.metadata.snapshots.some((each) => each['snapshot-id'] === current);
+function isWhole(own: LoadedTable, later: LoadedTable): boolean {
+  const retained = new Set(ancestry(later.metadata).map((snapshot) => snapshot['snapshot-id']));
+  return isAncestor(own, later) || ancestry(own.metadata).some((each) => retained.has(each['snapshot-id']));
 }
 
 function unlessMissing<T>(reading: Promise<T>): Promise<T | undefined> {

@@ -4,6 +4,7 @@ import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
 import { parseMetadata } from '../format/metadata-json.js';
 import { ancestry, dataFolder, metadataFolder, type TableMetadata } from '../format/metadata.js';
+import { hasRecentlyDiverged } from '../table/divergence.js';
 import { fileNameOf, wasWrittenFor } from '../table/file-names.js';
 import { loadedOf } from '../table/iceberg-table.js';
 import { isOwnSnapshot } from '../table/snapshot-summary.js';
@@ -16,7 +17,7 @@ import { listTrash, readNote } from './trash.js';
  * is paused or to a commit in doubt, and whatever is older was made for a state that the table has left.
  */
 export async function removeOrphans(job: UpkeepJob, listedFor: LoadedTable): Promise<number> {
-  if (!mayDeleteFiles(listedFor.metadata)) return 0;
+  if (!mayDeleteFiles(listedFor.metadata) || hasRecentlyDiverged(listedFor.metadata)) return 0;
   const cutoff = Math.min(
     Date.now() - job.settings.orphan_grace_seconds * 1000,
     lastDelivery(listedFor.metadata),

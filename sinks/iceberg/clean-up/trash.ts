@@ -5,6 +5,7 @@ import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
 import { canonicalUrl } from '../../../src/storage/location.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
 import { dataFolder, metadataFolder, type TableMetadata } from '../format/metadata.js';
+import { hasRecentlyDiverged } from '../table/divergence.js';
 import { newFileName, wasWrittenFor } from '../table/file-names.js';
 import { mayDeleteFiles, unreachable, witnesses } from './reachable.js';
 
@@ -58,7 +59,8 @@ export async function emptyTrash(
   const { metadata } = state;
   const retained = new Set(metadata.snapshots.map((snapshot) => String(snapshot['snapshot-id'])));
   const outcome = { deleted: 0, nextDueMs: Infinity };
-  for (const { url, dueMs, writtenMs } of mayDeleteFiles(metadata) ? await listTrash(state) : []) {
+  if (!mayDeleteFiles(metadata) || hasRecentlyDiverged(metadata)) return outcome;
+  for (const { url, dueMs, writtenMs } of await listTrash(state)) {
     if (dueMs > Date.now()) {
       outcome.nextDueMs = Math.min(outcome.nextDueMs, dueMs);
       continue;
