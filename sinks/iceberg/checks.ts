@@ -1,6 +1,6 @@
 import type { SourceTable } from '../../src/batch/batch.js';
 import type { Shape } from '../../src/batch/shape.js';
-import { attempt, failed, type Finding, passed, warning } from '../../src/doctor/finding.js';
+import { attempt, type Finding, passed, warning } from '../../src/doctor/finding.js';
 import type { CheckContext } from '../../src/doctor/sink-checks.js';
 import { checkStore } from '../../src/doctor/store-check.js';
 import { checkExistingTables, checkNames, checkRescues } from '../../src/lake/checks.js';

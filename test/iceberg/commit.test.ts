@@ -3,7 +3,7 @@ import { beforeAll, describe, expect, it } from 'vitest';
 import type { TableCommit } from '../../sinks/iceberg/catalogs/catalog.js';
 import type { TableUpdate } from '../../sinks/iceberg/format/changes.js';
 import { currentSnapshot } from '../../sinks/iceberg/format/metadata.js';
-import { newFileUrl } from '../../sinks/iceberg/table/file-names.js';
+import { newFileUrl } from '../../sinks/iceberg/format/file-names.js';
 import { produceSnapshot, type SnapshotChange } from '../../sinks/iceberg/table/snapshot-producer.js';
 import { TableFiles } from '../../sinks/iceberg/table/table-files.js';
 import { TidebergError, type ErrorKind } from '../../src/errors.js';

@@ -1,16 +1,13 @@
 // What every table format must do. The suite knows a format only as a `TableFormat`.
-import { pino } from 'pino';
-import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import type { TableSettings } from '../../src/batch/table-settings.js';
 import { decodePiece, encodePiece } from '../../src/lake/commit/staged-piece.js';
-import { maintainNow } from '../../src/lake/maintain/maintain-now.js';
-import { unlockedTable } from '../../src/lake/maintain/unlocked-table.js';
 import { noFileChanges } from '../../src/lake/model/files.js';
 import type { LakeTable } from '../../src/lake/model/lake-table.js';
-import type { MaintenanceConfig } from '../../src/lake/model/maintenance-config.js';
 import type { TableFormat } from '../../src/lake/model/table-format.js';
-import { defer, tempDir } from '../support/cleanup.js';
+import { defer } from '../support/cleanup.js';
 import { field, FormatDriver, numbered, OWNER } from './format-driver.js';
+import { upkeepConformance } from './upkeep-conformance.js';
 
 export interface FormatUnderTest {
   /** Each call opens the same destination anew, as another process would. */
@@ -23,7 +20,6 @@ export interface FormatUnderTest {
 }
 
 const CONFLICT = { kind: 'conflict' };
-const HOUR_MS = 3_600_000;
 
 export function tableFormatConformance(subject: FormatUnderTest): void {
   let format: TableFormat;
@@ -379,85 +375,5 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
     expect((await driver.deliver(changed, {}, { replaceAll: true })).findDamage('mirror')).toBeUndefined();
   });
 
-  describe('upkeep', () => {
-    async function maintain({ id }: LakeTable, config: MaintenanceConfig, dryRun = false) {
-      const source = {
-        kind: 'table',
-        id: 'public.t',
-        schema: 'public',
-        name: id.name,
-        settings: driver.settings,
-      } as const;
-      const context = {
-        engine: driver.engine,
-        cacheDir: tempDir(),
-        log: pino({ enabled: false }),
-        signal: new AbortController().signal,
-        fence: async () => {},
-      };
-      return maintainNow(
-        (await unlockedTable(format, source, OWNER['tideberg.owner']))!,
-        config,
-        context,
-        dryRun,
-      );
-    }
-
-    function advanceClock(ms: number): void {
-      vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + ms, shouldAdvanceTime: true });
-      defer(() => vi.useRealTimers());
-    }
-
-    const exists = ({ store }: LakeTable, url: string) =>
-      store.read(url).then(
-        () => true,
-        () => false,
-      );
-
-    test('compacts and expires, keeps the checkpoint, and deletes old files only after their grace', async () => {
-      const first = await driver.filled(1, 2);
-      const live = await onlyFile(first);
-      const deletes = await driver.deleteFrom(first, live, 0);
-      const files = { ...deletes, addedData: await driver.write(first, numbered(3)) };
-      const delivered = await driver.deliver(first, files, { commitId: 'last' });
-      const config = { max_snapshots: 1, query_grace_seconds: 3600 };
-      expect(await maintain(first, config, true)).toMatchObject({ filesRewritten: 2 });
-      expect((await reload(first)).version).toBe(delivered.version);
-
-      expect(await maintain(first, config)).toMatchObject({
-        filesRewritten: 2,
-        filesWritten: 1,
-        filesDeleted: 0,
-      });
-      const table = await reload(first);
-      expect(table.history().snapshots).toHaveLength(1);
-      expect([table.checkpoint, table.holdsCommit('last'), table.findDamage('mirror')]).toEqual([
-        delivered.checkpoint,
-        true,
-        undefined,
-      ]);
-      expect(await exists(table, live.file.path)).toBe(true);
-
-      advanceClock(2 * HOUR_MS);
-      await maintain(first, config);
-      expect(await exists(table, live.file.path)).toBe(false);
-      expect([await driver.ids(table), (await onlyFile(table)).deletes]).toEqual([[2, 3], []]);
-    });
-
-    test('removes an old file that was never committed, but not one that a paused copy may still commit', async () => {
-      const empty = await driver.create();
-      const [orphan] = await driver.write(empty, numbered(8));
-      const table = await driver.append(empty, 1);
-      await vi.waitFor(() =>
-        expect(Date.now()).toBeGreaterThan(table.history().snapshots.at(-1)!.committedAtMs + 50),
-      );
-      const [staged] = await driver.write(table, numbered(9));
-      expect((await maintain(table, {})).orphansRemoved).toBe(0);
-
-      advanceClock(100 * HOUR_MS);
-      expect((await maintain(table, {})).orphansRemoved).toBe(1);
-      expect([await exists(table, orphan!.path), await exists(table, staged!.path)]).toEqual([false, true]);
-      expect(await driver.ids(await reload(table))).toEqual([1]);
-    });
-  });
+  describe('upkeep', () => upkeepConformance(() => ({ format, elsewhere, driver })));
 }

@@ -1,7 +1,7 @@
 import { copyFileSync, existsSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
-import { newFileName } from '../../sinks/iceberg/table/file-names.js';
+import { newFileName } from '../../sinks/iceberg/format/file-names.js';
 import { commitOf, loadedOf } from '../../sinks/iceberg/table/iceberg-table.js';
 import { defer } from '../support/cleanup.js';
 import { runCli, runCliOk } from '../support/cli.js';

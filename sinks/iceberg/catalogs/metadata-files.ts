@@ -1,8 +1,8 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import { pathSegment } from '../../../src/storage/location.js';
 import type { Store } from '../../../src/storage/store.js';
+import { fileNameOf } from '../format/file-names.js';
 import { metadataFolder, type TableMetadata } from '../format/metadata.js';
-import { fileNameOf } from '../table/file-names.js';
 
 const SUFFIX = '.metadata.json';
 

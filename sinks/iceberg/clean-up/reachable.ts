@@ -1,7 +1,7 @@
 import { hasKind } from '../../../src/errors.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
+import { fileNameOf } from '../format/file-names.js';
 import type { Snapshot, TableMetadata } from '../format/metadata.js';
-import { fileNameOf } from '../table/file-names.js';
 import { isOwnSnapshot } from '../table/snapshot-summary.js';
 import { TableFiles } from '../table/table-files.js';
 

@@ -4,9 +4,9 @@ import { deleteFiles } from '../../../src/lake/maintain/job.js';
 import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
 import { canonicalUrl } from '../../../src/storage/location.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
+import { hasRecentlyDiverged } from '../format/divergence.js';
+import { newFileName, wasWrittenFor } from '../format/file-names.js';
 import { dataFolder, metadataFolder, type TableMetadata } from '../format/metadata.js';
-import { hasRecentlyDiverged } from '../table/divergence.js';
-import { newFileName, wasWrittenFor } from '../table/file-names.js';
 import { mayDeleteFiles, unreachable, witnesses } from './reachable.js';
 
 // At a high commit rate a snapshot must leave the metadata long before the last query on it has ended. So its

@@ -7,10 +7,10 @@ import {
 import { type FileReading, type FileWork, fromStore } from '../../../src/lake/work/file-work.js';
 import type { Positions } from '../../../src/lake/work/positions.js';
 import { type ContentFile, isDeletionVector } from '../format/data-file.js';
+import { newFileUrl } from '../format/file-names.js';
 import type { TableMetadata } from '../format/metadata.js';
 import { readDeletionVector, writeDeletionVectors } from '../format/puffin.js';
 import { RESERVED_IDS } from '../format/schema.js';
-import { newFileUrl } from './file-names.js';
 
 /** From format v3 on, deleted rows are kept in deletion vectors, and before that in position delete files. */
 export const usesDeletionVectors = (metadata: TableMetadata): boolean => metadata['format-version'] >= 3;

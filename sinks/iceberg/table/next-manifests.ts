@@ -1,9 +1,9 @@
 import { groupBy } from '../../../src/group-by.js';
 import { type ContentFile, fileKey, type TrackedFile } from '../format/data-file.js';
+import { newManifestUrl } from '../format/file-names.js';
 import { DATA, DELETES, hasCounts, liveFileCount, type ManifestFile } from '../format/manifest-list.js';
 import { type ManifestEntry, ManifestWriter } from '../format/manifest.js';
 import { currentSnapshot, type TableMetadata } from '../format/metadata.js';
-import { newManifestUrl } from './file-names.js';
 import type { TableFiles } from './table-files.js';
 
 // Removing a file rewrites its manifest, so these bound the work of a commit however large the table grows.

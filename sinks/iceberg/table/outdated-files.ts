@@ -1,7 +1,7 @@
 import { allFields } from '../../../src/lake/model/fields.js';
 import type { ContentFile } from '../format/data-file.js';
+import { isOfFirstRevision } from '../format/file-names.js';
 import { currentSchema, type TableMetadata } from '../format/metadata.js';
-import { isOfFirstRevision } from './file-names.js';
 
 /**
  * A test for the data files that the first release wrote with bounds or statistics by which engines skip matching

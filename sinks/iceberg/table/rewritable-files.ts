@@ -2,9 +2,9 @@ import { allFields, kindOf } from '../../../src/lake/model/fields.js';
 import type { LiveFile } from '../../../src/lake/model/files.js';
 import { stringifyJson } from '../../../src/lake/model/json.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
+import { wasWrittenFor } from '../format/file-names.js';
 import { currentSchema, type TableMetadata } from '../format/metadata.js';
 import { strandedSpecIds, withVoidsForDroppedColumns } from '../format/stranded-specs.js';
-import { wasWrittenFor } from './file-names.js';
 import type { ScanTask } from './live-files.js';
 import { TableFiles } from './table-files.js';
 
@@ -25,12 +25,10 @@ export async function rewritableFiles(table: LoadedTable): Promise<LiveFile[]> {
       (each) => each.content === 'position-deletes' && ['PARQUET', 'PUFFIN'].includes(each.format),
     );
   const stranded = specsToEmpty(table);
-  return (await new TableFiles(store).live(metadata))
-    .filter(isRewritable)
-    .map(({ file, deletes }) => ({
-      file: stranded.includes(file.specId) ? { ...file, outdated: true } : file,
-      deletes,
-    }));
+  return (await new TableFiles(store).live(metadata)).filter(isRewritable).map(({ file, deletes }) => ({
+    file: stranded.includes(file.specId) ? { ...file, outdated: true } : file,
+    deletes,
+  }));
 }
 
 /** Only top-level columns are read by field id, so a field renamed inside a struct would come out NULL. */

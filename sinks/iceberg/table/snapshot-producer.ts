@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { TidebergError } from '../../../src/errors.js';
 import type { TableUpdate } from '../format/changes.js';
 import { type ContentFile, fileKey, isDeletionVector } from '../format/data-file.js';
+import { newManifestUrl } from '../format/file-names.js';
 import { assignRowIds, writeManifestList } from '../format/manifest-list.js';
 import {
   currentSnapshot,
@@ -11,7 +12,6 @@ import {
 } from '../format/metadata.js';
 import { strandedSpecIds } from '../format/stranded-specs.js';
 import { nextTimestamp } from '../format/updates.js';
-import { newManifestUrl } from './file-names.js';
 import { attachDeletes } from './live-files.js';
 import { nextManifests } from './next-manifests.js';
 import { summarize } from './snapshot-summary.js';

@@ -7,11 +7,11 @@ import type { FileReading, FileWork } from '../../../src/lake/work/file-work.js'
 import type { Positions } from '../../../src/lake/work/positions.js';
 import type { TableUpdate } from '../format/changes.js';
 import type { ContentFile } from '../format/data-file.js';
+import { newFileUrl } from '../format/file-names.js';
 import { layoutOf } from '../format/layout-terms.js';
 import { currentSchema, defaultSpec, type PartitionSpec, type TableMetadata } from '../format/metadata.js';
 import { ownFile, toContentFile, withStatistics } from './content-files.js';
 import { readDeleteFile, usesDeletionVectors, writeDeleteFiles } from './delete-files.js';
-import { newFileUrl } from './file-names.js';
 import { ICEBERG_RULES } from './rules.js';
 
 /** What loaded and planned tables have in common: all that follows from their metadata alone. */

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { dataFolder, metadataFolder, type TableMetadata } from '../format/metadata.js';
+import { dataFolder, metadataFolder, type TableMetadata } from './metadata.js';
 
 // Tables may share a folder, so a name carries the start of its table's UUID. Nothing else proves that an
 // unreferenced file is ours to remove.

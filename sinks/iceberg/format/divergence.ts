@@ -1,4 +1,4 @@
-import type { TableMetadata } from '../format/metadata.js';
+import type { TableMetadata } from './metadata.js';
 
 /** When the built-in catalog last set aside a state of the table that another database had written. */
 export const DIVERGED_AT_PROPERTY = 'tideberg.diverged-at-ms';
