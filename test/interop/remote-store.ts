@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
-import { afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
+import { afterEach, beforeAll, expect, it, vi } from 'vitest';
 import { inParallel } from '../../src/parallel.js';
 import type { StoreConfig } from '../../src/storage/config.js';
 import type { StoreHooks } from '../../src/storage/hooks.js';
@@ -56,6 +56,8 @@ export function proxied<
 export function behavesAsARemoteStore(
   subject: Omit<ReturnType<typeof proxied>, 'server'>,
   secretKey: keyof StoreConfig,
+  /** For the test in which the proxy changes a query, which Azure's shared key would sign. */
+  withoutSignedQuery = async (): Promise<StoreConfig> => ({}),
 ) {
   behavesAsAStore(() => ({ store: subject.open(), root: subject.root }));
 
@@ -196,7 +198,7 @@ export function behavesAsARemoteStore(
       });
     const pages = subject.proxy.inject(/^GET /, smallPages, Infinity);
     const fetched = [];
-    for await (const { url } of (await unsignedQueryStore()).list(folder))
+    for await (const { url } of subject.open(await withoutSignedQuery()).list(folder))
       fetched.push([url.at(-1), pages.hits]);
     expect(fetched).toEqual([
       ['a', 1],
@@ -204,8 +206,4 @@ export function behavesAsARemoteStore(
       ['c', 2],
     ]);
   });
-
-  // Azure's shared key signs the query, which the proxy changes above.
-  const unsignedQueryStore = async () =>
-    subject.open(secretKey === 'azure_account_key' ? { azure_sas_token: await sasToken(60_000) } : {});
 }

@@ -218,7 +218,9 @@ describe('GCS', () => {
 
 describe('Azure', () => {
   const azure = proxied('azure', async () => (azurite = await startAzurite()));
-  behavesAsARemoteStore(azure, 'azure_account_key');
+  behavesAsARemoteStore(azure, 'azure_account_key', async () => ({
+    azure_sas_token: await sasToken(60_000),
+  }));
 
   it('is refused with a wrong key, and takes a connection string', async () => {
     const url = azure.newUrl();
