@@ -20,6 +20,7 @@ export function addCommonOptions(program: Command): void {
     .option('--postgres-url <url>', 'the database, as libpq takes it; the PG* variables fill in the rest')
     .option('--postgres-url-file <path>', 'a file with that URL, read again for each new connection')
     .option('--replication-url <url>', 'a direct way to the database for replication, past a pooler')
+    .option('--replication-url-file <path>', 'a file with that URL, read again for each new connection')
     .option(
       '--max-connections <n>',
       'most connections besides replication, at least 2 (default: 6)',

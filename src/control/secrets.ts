@@ -23,6 +23,7 @@ export interface HostLimits {
 export interface OwnCredentials {
   address: Address;
   urlFile?: string;
+  replicationUrlFile?: string;
 }
 
 const REFERENCE = /\$\{(env|file):([^}]*)\}/g;
@@ -103,7 +104,15 @@ async function readSecretFile(name: string, limits: HostLimits, own: OwnCredenti
     });
   }
   const { passfile, sslkey } = own.address;
-  const ownFiles = [own.urlFile, passfile, sslkey, serviceFile(), defaultCertificateFolder(), '/proc'];
+  const ownFiles = [
+    own.urlFile,
+    own.replicationUrlFile,
+    passfile,
+    sslkey,
+    serviceFile(),
+    defaultCertificateFolder(),
+    '/proc',
+  ];
   if (
     await isWithin(
       path,

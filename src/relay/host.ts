@@ -59,7 +59,8 @@ export class Host {
   }
 
   async configEnvironment(): Promise<ConfigEnvironment> {
-    const own = { address: await this.database.address(), urlFile: this.options.postgresUrlFile };
+    const { postgresUrlFile: urlFile, replicationUrlFile } = this.options;
+    const own = { address: await this.database.address(), urlFile, replicationUrlFile };
     return { sinks: this.sinks, limits: this.options, own };
   }
 

@@ -21,6 +21,10 @@ const SOURCES: Record<string, (file: string, url: URL) => { flags: string[]; con
     ],
     content: url.href,
   }),
+  'the replication URL file': (file, url) => ({
+    flags: ['--postgres-url-file', file, '--replication-url-file', file],
+    content: url.href,
+  }),
   'the password file': (file, url) => ({
     flags: ['--postgres-url', `postgres://${url.username}@${url.host}${url.pathname}?passfile=${file}`],
     content: `*:*:*:*:${url.password}`,
