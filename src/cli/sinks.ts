@@ -2,5 +2,5 @@ import { icebergSink } from '../../sinks/iceberg/definition.js';
 import { objectStorageSink } from '../../sinks/object-storage/definition.js';
 import type { SinkDefinition } from '../sink-definition.js';
 
-/** Every value of `sink_type`. The first is the default. */
+/** Every value of `sink_type`. The first must be the default that src/control/config.ts and the SQL functions name. */
 export const SINKS: SinkDefinition[] = [icebergSink, objectStorageSink];

@@ -16,7 +16,7 @@ import {
 export const POSITION_PROPERTY = 'tideberg.position';
 const STATE_PROPERTY = 'tideberg.state';
 const COMMIT_ID_PROPERTY = 'tideberg.commit-id';
-/** That of the last delivery's snapshot. */
+/** The sequence number of the last delivery's snapshot. */
 const SEQUENCE_NUMBER_PROPERTY = 'tideberg.sequence-number';
 
 export function deliverySummary({ checkpoint, commitId }: DeliveryCommit): Record<string, string> {

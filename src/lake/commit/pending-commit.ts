@@ -1,7 +1,8 @@
 /**
  * One table's batch on its way into the lake. Two rules make it happen exactly once. Every attempt is built on a
- * state that holds the expected position, and requires that state's snapshot, so at most one of all the attempts
- * of all processes lands. And nothing that an attempt refers to is deleted while that attempt may yet land.
+ * state that holds the expected checkpoint, and the format refuses it once another delivery has landed, so at most
+ * one of all the attempts of all processes lands. And nothing that an attempt refers to is deleted while that
+ * attempt may yet land.
  */
 import { randomUUID } from 'node:crypto';
 import type { TableBatch } from '../../batch/batch.js';

@@ -26,6 +26,7 @@ export class TableHandle {
   /** The warehouse holds a later state than the catalog, which was restored or cloned with its database. */
   catalogIsBehind = false;
   private seen: LakeTable | undefined;
+  /** Counts the changes of `seen`, so that a slow load cannot overwrite a newer state. */
   private sightings = 0;
   private creating: Promise<LakeTable> | undefined;
   private lastTurn: Promise<void> = Promise.resolve();

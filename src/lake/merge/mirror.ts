@@ -16,7 +16,7 @@ import { fromOldRows, restoreUnchanged } from './unchanged-values.js';
 export interface MirrorBase {
   files(options?: { statisticsOf: number }): Promise<FileWithDeletes[]>;
   indexes: TableIndexes;
-  /** A copy that was resumed may hold a key before its insert arrives. */
+  /** Whether an insert's key may be stored already, as in a resumed copy whose later pieces were read after it. */
   mayHoldInserts: boolean;
 }
 
@@ -89,7 +89,8 @@ async function lastPerKey(
   lookup: RowLookup,
   base: MirrorBase,
 ): Promise<NetChange> {
-  // An `O` line shares its `seq` with the `U` that follows it.
+  // `seq * 2 + flag` lets `min` and `max` find a key's first and last line together with a fact about it. An `O` line
+  // shares its `seq` with the `U` that follows it, and the flag makes the `U` the later one.
   const firstIsInsert = `min(seq * 2 + (op = 'I')::INTEGER) % 2 = 1`;
   await work.duck.run(
     `CREATE OR REPLACE TEMP TABLE net AS

@@ -36,7 +36,7 @@ export interface DataFile {
   partition: Value[];
   /** As in `TableLayout`. It is 0 or absent if the rows are not known to be sorted. */
   sortOrderId?: number;
-  /** A new file has them. A listing has only those that were asked for, since they take much memory. */
+  /** A new file has them all. They take much memory, so `liveFiles` gives only those that it was asked for. */
   statistics?: ColumnStatistics[];
   unreadable?: Unreadable;
 }

@@ -10,7 +10,10 @@ export interface FormatRules {
   storedType(wanted: ColumnType): ColumnType;
   /** Whether a field can change from one primitive type to a wider one. */
   canPromote(from: FieldType, to: FieldType): boolean;
-  /** Whether a field can change its name. If not, a renamed column gets a new field, as a retyped one does. */
+  /**
+   * Whether a field can change its name. If not, a rename makes a mirror ask for a new copy, and gives any other
+   * table a new field.
+   */
   canRename: boolean;
   /** Whether a table that is written with these settings can give a field an `initial-default`. */
   supportsDefaults(settings: TableSettings): boolean;

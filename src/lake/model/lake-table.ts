@@ -27,7 +27,7 @@ export interface ReadableTable extends DeleteReader {
 /** What it takes to write files for a table, either as it is or as it is planned to be. */
 export interface WritableTable extends DeleteReader {
   readonly rules: FormatRules;
-  /** A table that is dropped and created again has another. */
+  /** Identifies the table. One that is dropped and created again under the same name has another. */
   readonly uuid: string;
   readonly fields: Field[];
   /** The fields that the table declares as its key. */
@@ -72,7 +72,7 @@ export interface DeliveryCommit {
   /** The same in every attempt at this commit. */
   commitId: string;
   checkpoint: Checkpoint;
-  /** May have been planned on an earlier state of the table, but only on one with the same versions. */
+  /** May have been planned on an earlier state of the table that has the same `schemaVersion` and `layoutVersion`. */
   planned: PlannedLakeTable;
   files: FileChanges;
   /** Also removes every file that the table has. */
@@ -90,7 +90,7 @@ export interface PreparedCommit {
 export interface TableSnapshot {
   id: bigint;
   committedAtMs: number;
-  /** In the format's own words. Both are only shown. */
+  /** In the format's own words. This and `summary` are only shown to people. */
   operation: string | undefined;
   summary: Record<string, string>;
   /** The source position that its rows stand for, if Tideberg made it. */
@@ -118,7 +118,7 @@ export interface LakeTable extends ReadableTable, WritableTable {
   readonly lastFieldId: number;
   /** Whether its data files have any rows, be they deleted or not. */
   readonly holdsRows: boolean;
-  /** Whether its fields can have an `initial-default` as it is, whatever the settings. */
+  /** Whether the table supports an `initial-default` already, even if the settings do not ask for such a table. */
   readonly supportsDefaults: boolean;
   /** The columns in which a row that is rewritten keeps its id and the sequence number of its last change. */
   readonly rowLineage: { rowId: Field; lastUpdated: Field } | undefined;
@@ -130,11 +130,14 @@ export interface LakeTable extends ReadableTable, WritableTable {
   /** Changes when the layout does, or anything else that a plan builds on. */
   readonly layoutVersion: string;
 
-  /** That of the last delivery. It must outlast the expiry of snapshots and the upkeep of other engines. */
+  /** The last delivery's checkpoint. It must outlast the expiry of snapshots and the upkeep of other engines. */
   readonly checkpoint: Checkpoint | undefined;
   /** Whether the delivery with this id has landed. It must be true at least until the next delivery. */
   holdsCommit(commitId: string): boolean;
-  /** What another engine has done to the rows since the last delivery, if a table in this mode cannot bear it. */
+  /**
+   * Says how another engine has damaged the table since the last delivery. A rollback or a replacement damages any
+   * table. Other changes to its rows damage only a mirror.
+   */
   findDamage(mode: Mode): string | undefined;
 
   /** Throws `table` for a layout that does not fit the fields or the format. */

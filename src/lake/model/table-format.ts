@@ -26,7 +26,10 @@ export interface TableFormat {
    * for a layout that does not fit the fields or the format.
    */
   create(id: TableId, wantedTable: WantedTable, properties: Record<string, string>): Promise<LakeTable>;
-  /** Throws `conflict` if another delivery has landed since the commit was prepared, and may after any other commit. */
+  /**
+   * Must throw `conflict` if another delivery has landed since the commit was prepared. It may also throw that if any
+   * other commit has, such as a compaction.
+   */
   commit(commit: PreparedCommit): Promise<LakeTable>;
   /** As `commit`, for all the tables or none. Absent where the destination cannot do that. */
   commitAll?(commits: PreparedCommit[]): Promise<LakeTable[]>;
@@ -35,7 +38,10 @@ export interface TableFormat {
    * database needs this and `rejoin`, since only such a catalog is restored or cloned along with the database.
    */
   findLater?(id: TableId): Promise<LakeTable | undefined>;
-  /** Makes catalog and folder agree again. The later state is given up only if the catalog's own is still whole. */
+  /**
+   * Makes catalog and folder agree again. The later state is kept if the catalog's own has lost files, or if
+   * `keepLater` is set and it descends from the catalog's own. Otherwise it is given up.
+   */
   rejoin?(id: TableId, options: { keepLater: boolean }): Promise<void>;
   /** Also closes the tables' stores. */
   close(): void;

@@ -6,7 +6,7 @@ import type { CopyJob } from './job.js';
 import type { PgSnapshot } from './pg-snapshot.js';
 import type { Writer } from './writers.js';
 
-/** What a copy needs of a table. tables/tracked-table.ts implements it, and explains each member. */
+/** What a copy needs of a table. tables/tracked-table.ts implements it. */
 export interface CopyableTable {
   readonly id: string;
   readonly oid: number;

@@ -20,7 +20,7 @@ export interface CopyPlan {
   /** The slot is held here until the copy is committed. */
   from: string;
   snapshot: string;
-  /** The table's definition when the copy began. */
+  /** The table's definition when the copy began. The key is stored, so it keeps this name; see `CopyJob.definition`. */
   layout: TableDefinition;
   settingsDigest: string;
   resyncs: readonly string[];

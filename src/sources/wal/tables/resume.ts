@@ -50,7 +50,7 @@ export function resume(table: TrackedTable, facts: ResumeFacts): void {
   table.stream(carried);
 }
 
-/** job.ts in copy/ explains why only a mirror with a key may read pieces under a second snapshot. */
+/** copy/job.ts explains why only a mirror with a key may read pieces under a second snapshot. */
 function canResume(table: TrackedTable, job: CopyJob, { offsetRow, streamAtStart }: ResumeFacts): boolean {
   const { plan } = job;
   const mergesByKey = !table.isLogTable && job.definition.key.length > 0;

@@ -11,6 +11,7 @@
 //                                fallOutOfStep        Changes are missing. A log table stops instead.
 //                                lakeChanged          The lake lost our commits. A log table stops instead.
 //   any but dropped   stopped    fail, failToOpen     Opening, copying or committing it failed.
+//                                                     If the sink asks for a new copy, as `lakeChanged`.
 //   any               stopped    stopUntilReplicable  The system catalogs show that it cannot be replicated.
 //   stopped, dropped  new        reopen               Its retry is due, or its source table is usable again.
 //   streaming         dropped    dropIfDrained        Its source table is gone, and its last changes are flushed.
