@@ -1,6 +1,6 @@
 import { asTableFault } from '../../src/errors.js';
 import type { FormatContext, TableFormat } from '../../src/lake/model/table-format.js';
-import type { CleanUp } from '../../src/lake/model/upkeep-job.js';
+import type { CleanUp } from '../../src/lake/model/maintenance-job.js';
 import type { Catalog, LoadedTable } from './catalogs/catalog.js';
 import type { CatalogConfig } from './catalogs/config.js';
 import { openCatalog } from './catalogs/open.js';

@@ -26,7 +26,7 @@ export interface Turn {
 export interface RunOptions {
   /** Interrupts the running statement. */
   signal?: AbortSignal;
-  /** Set for upkeep and copies, which always leave a permit free for commits. */
+  /** Set for maintenance and copies, which always leave a permit free for commits. */
   background?: boolean;
   /** The work may be run twice. If it runs out of memory, it is started over once the work beside it has ended. */
   repeatable?: boolean;

@@ -2,7 +2,7 @@ import { START_POSITION } from '../batch/batch.js';
 import { loadOffset } from '../control/offsets.js';
 import type { PipelineRow } from '../control/pipeline.js';
 import { messageOf, TidebergError } from '../errors.js';
-import { maintainNow, type UpkeepReport } from '../lake/maintain/maintain-now.js';
+import { maintainNow, type MaintenanceReport } from '../lake/maintain/maintain-now.js';
 import { unlockedTable } from '../lake/maintain/unlocked-table.js';
 import { addressIdOf } from '../postgres/address.js';
 import { redact } from '../redaction.js';
@@ -18,10 +18,14 @@ export type MaintainFlags = CommonOptions & { dryRun?: boolean };
 type Failure = { error: string; remedy?: string };
 
 /** Without `table`, the whole pipeline failed. */
-export type TableUpkeep = { pipeline: string; table?: string } & (UpkeepReport | Failure);
+export type TableMaintenance = { pipeline: string; table?: string } & (MaintenanceReport | Failure);
 
 /** Reports each table as it is done. A failure of one table or pipeline does not stop the others. */
-export function maintainLake(names: string[], options: MaintainFlags, report: (table: TableUpkeep) => void) {
+export function maintainLake(
+  names: string[],
+  options: MaintainFlags,
+  report: (table: TableMaintenance) => void,
+) {
   return withWorkspace(options, async (workspace) => {
     const rows = await workspace.pipelines();
     const tableNames = names.filter((name) => !rows.some((row) => row.name === name));
@@ -77,7 +81,7 @@ function failure(error: unknown, { signal }: Workspace): Failure {
 }
 
 /**
- * Whether the pipeline has delivered from this database. Throws for a clone, whose upkeep would delete files that the
+ * Whether the pipeline has delivered from this database. Throws for a clone, whose maintenance would delete files that the
  * original still needs. Before a pipeline's first run a clone cannot be recognised, so the answer is then no.
  */
 async function feedsLake({ name }: PipelineRow, { database }: Workspace): Promise<boolean> {

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { indented, printable } from '../observe/terminal-text.js';
 import { formatBytes, formatCount } from '../observe/units.js';
-import type { MaintainFlags, TableUpkeep } from './maintain-lake.js';
+import type { MaintainFlags, TableMaintenance } from './maintain-lake.js';
 import { examples } from './options.js';
 
 export function registerMaintain(program: Command): void {
@@ -14,7 +14,7 @@ export function registerMaintain(program: Command): void {
       const options = command.optsWithGlobals<MaintainFlags>();
       const { maintainLake } = await import('./maintain-lake.js');
       const dryRun = options.dryRun === true;
-      const tables: TableUpkeep[] = [];
+      const tables: TableMaintenance[] = [];
       await maintainLake(names, options, (table) => {
         tables.push(table);
         if (options.output !== 'json') console.log(describe(table, dryRun));
@@ -26,13 +26,13 @@ export function registerMaintain(program: Command): void {
   examples(command, ['tideberg maintain --dry-run', 'tideberg maintain public.orders']);
 }
 
-function describe(upkeep: TableUpkeep, dryRun: boolean): string {
-  const name = printable(upkeep.table ?? upkeep.pipeline);
-  if ('error' in upkeep) {
-    return `${name}: failed\n${indented([upkeep.error, upkeep.remedy].filter(Boolean).join('\n'), '  ')}`;
+function describe(outcome: TableMaintenance, dryRun: boolean): string {
+  const name = printable(outcome.table ?? outcome.pipeline);
+  if ('error' in outcome) {
+    return `${name}: failed\n${indented([outcome.error, outcome.remedy].filter(Boolean).join('\n'), '  ')}`;
   }
   const { filesRewritten, filesWritten, bytesWritten, snapshotsExpired, filesDeleted, orphansRemoved } =
-    upkeep;
+    outcome;
   const step = (would: string, did: string, count: number, noun: string, more = '') =>
     count === 0
       ? []

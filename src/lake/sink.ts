@@ -13,7 +13,7 @@ import { PendingCommit } from './commit/pending-commit.js';
 import { RescueWarnings } from './commit/rescue-warnings.js';
 import { discardPieces, stagePiece } from './commit/staging.js';
 import { TableHandle } from './commit/table-handle.js';
-import { Upkeep } from './maintain/upkeep.js';
+import { MaintenanceScheduler } from './maintain/scheduler.js';
 import { destinationOf } from './model/destination.js';
 import type { LakeTable } from './model/lake-table.js';
 import type { MaintenanceConfig } from './model/maintenance-config.js';
@@ -27,7 +27,7 @@ import { FileCache } from './work/file-cache.js';
 export class LakeSink implements Sink {
   private readonly handles = new Map<string, TableHandle>();
   private readonly cache: FileCache;
-  private readonly upkeep: Upkeep;
+  private readonly scheduler: MaintenanceScheduler;
   private readonly rescueWarnings: RescueWarnings;
 
   constructor(
@@ -36,7 +36,7 @@ export class LakeSink implements Sink {
     private readonly context: SinkContext,
   ) {
     this.cache = new FileCache(context.cacheDir);
-    this.upkeep = new Upkeep(maintenance, context);
+    this.scheduler = new MaintenanceScheduler(maintenance, context);
     this.rescueWarnings = new RescueWarnings(context.log);
   }
 
@@ -94,7 +94,7 @@ export class LakeSink implements Sink {
       throw new Error('A commit takes one batch for each table.');
     }
     const bytes = batches.flatMap(({ spools }) => spools).reduce((sum, spool) => sum + spool.bytes, 0);
-    this.upkeep.catchUp.noteCommit(bytes, Date.now());
+    this.scheduler.catchUp.noteCommit(bytes, Date.now());
     await commitTables(this.format, commits, this.context.signal);
     for (const { handle, outcome } of commits) {
       if (!outcome?.committed) continue;
@@ -105,11 +105,11 @@ export class LakeSink implements Sink {
   }
 
   settle(): Promise<void> {
-    return this.upkeep.settle();
+    return this.scheduler.settle();
   }
 
   async close(): Promise<void> {
-    await this.upkeep.close();
+    await this.scheduler.close();
     this.format.close();
   }
 
@@ -126,7 +126,7 @@ export class LakeSink implements Sink {
   }
 
   private watch(handle: TableHandle): void {
-    this.upkeep.watch(tableKey(handle.id), handle.forUpkeep());
+    this.scheduler.watch(tableKey(handle.id), handle.forMaintenance());
   }
 
   private handleOf(table: SourceTable): TableHandle {

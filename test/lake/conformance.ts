@@ -295,7 +295,7 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
       const hasDefaults = rules.supportsDefaults(driver.settings);
       const fields = [
         { ...id!, type: rules.canPromote('int', 'long') ? 'long' : 'int' },
-        { ...name!, name: rules.canRename ? 'title' : 'name' },
+        { ...name!, name: rules.readsByName ? 'name' : 'title' },
         { ...field(before.lastFieldId + 1, 'added', 'int'), ...(hasDefaults && { 'initial-default': 7 }) },
       ];
       const after = await reload(

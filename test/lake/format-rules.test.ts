@@ -8,7 +8,7 @@ const RIGID: FormatRules = {
   name: 'Rigid',
   storedType: (wanted) => (wanted === 'uuid' ? 'string' : wanted),
   canPromote: () => false,
-  canRename: false,
+  readsByName: true,
   supportsDefaults: () => false,
 };
 
@@ -35,4 +35,17 @@ test.each([
 test('an archive keeps the old field beside that of a renamed column', () => {
   const draft = evolveDraft(created, shapeOf('id uuid key', 'm int4'), rules('archived'));
   expect(fieldsOf(draft)).toEqual(['1 id string', '2 n int', '3 m int']);
+});
+
+test('an archive renames no old field when its column gets another type', () => {
+  const draft = evolveDraft(created, shapeOf('id uuid key', 'n text'), rules('archived'));
+  expect(fieldsOf(draft)).toEqual(['1 id string', '2 n int', '3 n_2 string']);
+});
+
+test('a mirror needs a new copy when a column takes a name that old files use', () => {
+  const without = evolveDraft(created, shapeOf('id uuid key'), rules('mirrored'));
+  const again = (formerNames) =>
+    evolveDraft(without, shapeOf('id uuid key', 'n int4'), { ...rules('mirrored'), formerNames });
+  expect(fieldsOf(again(['id']))).toEqual(['1 id string', '3 n int']);
+  expect(() => again(['id', 'N'])).toThrow("earlier column's values");
 });

@@ -1,5 +1,5 @@
 import { commitFenced, withRetries } from '../../../src/lake/maintain/job.js';
-import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
+import type { MaintenanceJob } from '../../../src/lake/model/maintenance-job.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
 import type { TableUpdate } from '../format/changes.js';
 import type { Snapshot, TableMetadata } from '../format/metadata.js';
@@ -14,7 +14,7 @@ const BATCH = 0.1;
 const DELETE_OLD_METADATA = 'write.metadata.delete-after-commit.enabled';
 
 /** Removes snapshots from the table and puts the files that only they needed in the trash. Returns how many. */
-export async function expireSnapshots(job: UpkeepJob, state: LoadedTable): Promise<number> {
+export async function expireSnapshots(job: MaintenanceJob, state: LoadedTable): Promise<number> {
   if (!isDue(job, state.metadata)) return 0;
   const planned = expirable(job, state.metadata);
   if (job.dryRun) return planned.snapshots.length;
@@ -43,7 +43,7 @@ export async function expireSnapshots(job: UpkeepJob, state: LoadedTable): Promi
   });
 }
 
-function isDue({ settings, thorough }: UpkeepJob, metadata: TableMetadata): boolean {
+function isDue({ settings, thorough }: MaintenanceJob, metadata: TableMetadata): boolean {
   if (!mayDeleteFiles(metadata)) return false;
   const policy = retentionPolicy(metadata, settings);
   const maxAgeMs = policy.maxAgeMs * (thorough ? 1 : 1 + BATCH);
@@ -51,7 +51,7 @@ function isDue({ settings, thorough }: UpkeepJob, metadata: TableMetadata): bool
   return snapshots.length + refs.length > 0;
 }
 
-function expirable({ settings, thorough }: UpkeepJob, metadata: TableMetadata): Expirable {
+function expirable({ settings, thorough }: MaintenanceJob, metadata: TableMetadata): Expirable {
   const policy = retentionPolicy(metadata, settings);
   const maxSnapshots = Math.ceil(policy.maxSnapshots * (thorough ? 1 : 1 - BATCH));
   return findExpirable(metadata, { ...policy, maxSnapshots }, Date.now());
@@ -69,7 +69,7 @@ function supersededAt(metadata: TableMetadata, snapshots: Snapshot[]): number {
   );
 }
 
-async function filesOnlyOf(job: UpkeepJob, state: LoadedTable, expired: Snapshot[]): Promise<string[]> {
+async function filesOnlyOf(job: MaintenanceJob, state: LoadedTable, expired: Snapshot[]): Promise<string[]> {
   const { metadata, store } = state;
   const { signal } = job.context;
   const retained = witnesses(metadata, expired);

@@ -4,7 +4,7 @@
  */
 import { commitFenced, withRetries } from '../../../src/lake/maintain/job.js';
 import { noFileChanges } from '../../../src/lake/model/files.js';
-import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
+import type { MaintenanceJob } from '../../../src/lake/model/maintenance-job.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
 import { strandedSpecIds } from '../format/stranded-specs.js';
 import { commitOf, loadedOf } from '../table/iceberg-table.js';
@@ -15,7 +15,7 @@ const snapshotMends = (state: LoadedTable) =>
   specsToEmpty(state).length < strandedSpecIds(state.metadata).length;
 
 /** Returns whether it committed. */
-export async function mendOldSpecs(job: UpkeepJob, state: LoadedTable): Promise<boolean> {
+export async function mendOldSpecs(job: MaintenanceJob, state: LoadedTable): Promise<boolean> {
   if (job.dryRun) return false;
   if (!snapshotMends(state) && (await unusedSpecs(job, state)).length === 0) return false;
   return withRetries(job, async (table) => {
@@ -31,7 +31,7 @@ export async function mendOldSpecs(job: UpkeepJob, state: LoadedTable): Promise<
   });
 }
 
-async function unusedSpecs(job: UpkeepJob, state: LoadedTable): Promise<number[]> {
+async function unusedSpecs(job: MaintenanceJob, state: LoadedTable): Promise<number[]> {
   const unused = new Set(specsToEmpty(state));
   const files = new TableFiles(state.store);
   for (const snapshot of state.metadata.snapshots) {

@@ -1,6 +1,6 @@
 import { hasKind } from '../../../src/errors.js';
 import { deleteFiles } from '../../../src/lake/maintain/job.js';
-import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
+import type { MaintenanceJob } from '../../../src/lake/model/maintenance-job.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
 import { hasRecentlyDiverged } from '../format/divergence.js';
 import { fileNameOf, wasWrittenFor } from '../format/file-names.js';
@@ -16,7 +16,7 @@ import { listTrash, readNote } from './trash.js';
  * grace period, and older than the relay's last commit of rows: whatever is younger may belong to a copy that
  * is paused or to a commit in doubt, and whatever is older was made for a state that the table has left.
  */
-export async function removeOrphans(job: UpkeepJob, listedFor: LoadedTable): Promise<number> {
+export async function removeOrphans(job: MaintenanceJob, listedFor: LoadedTable): Promise<number> {
   if (!mayDeleteFiles(listedFor.metadata) || hasRecentlyDiverged(listedFor.metadata)) return 0;
   const cutoff = Math.min(
     Date.now() - job.settings.orphan_grace_seconds * 1000,
@@ -48,7 +48,7 @@ function lastDelivery(metadata: TableMetadata): number {
   return delivery?.['timestamp-ms'] ?? 0;
 }
 
-async function listOlderThan(job: UpkeepJob, { metadata, store }: LoadedTable, cutoff: number) {
+async function listOlderThan(job: MaintenanceJob, { metadata, store }: LoadedTable, cutoff: number) {
   const named: string[] = [];
   const metadataFiles: string[] = [];
   for (const folder of cutoff > 0 ? new Set([dataFolder(metadata), metadataFolder(metadata)]) : []) {

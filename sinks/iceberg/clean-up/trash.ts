@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { hasKind } from '../../../src/errors.js';
 import { deleteFiles } from '../../../src/lake/maintain/job.js';
-import type { UpkeepJob } from '../../../src/lake/model/upkeep-job.js';
+import type { MaintenanceJob } from '../../../src/lake/model/maintenance-job.js';
 import { canonicalUrl } from '../../../src/storage/location.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
 import { hasRecentlyDiverged } from '../format/divergence.js';
@@ -53,7 +53,7 @@ export async function readNote({ store }: LoadedTable, url: string): Promise<Tra
 
 /** Deletes the files whose time has come, and tells when the next will. */
 export async function emptyTrash(
-  job: UpkeepJob,
+  job: MaintenanceJob,
   state: LoadedTable,
 ): Promise<{ deleted: number; nextDueMs: number }> {
   const { metadata } = state;

@@ -6,7 +6,7 @@ import { dataFolder, metadataFolder, type TableMetadata } from './metadata.js';
 const prefixOf = (metadata: TableMetadata) =>
   `tb-${metadata['table-uuid'].replaceAll('-', '').slice(0, 12)}-`;
 
-/** In the name of a data or delete file, so that upkeep can tell how it was written without opening it. */
+/** In the name of a data or delete file, so that maintenance can tell how it was written without opening it. */
 const REVISION = 'r2';
 
 export function newFileName(metadata: TableMetadata, extension: string): string {

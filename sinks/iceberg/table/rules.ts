@@ -6,7 +6,7 @@ export const ICEBERG_RULES: FormatRules = {
   name: 'Iceberg',
   storedType: (wanted) => wanted,
   canPromote,
-  canRename: true,
+  readsByName: false,
   supportsDefaults: (settings) => formatVersionOf(settings) >= 3,
 };
 

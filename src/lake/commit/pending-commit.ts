@@ -58,7 +58,7 @@ export class PendingCommit {
     this.handle.remember(table);
     this.handle.reportedDamage = undefined;
     this.outcome = { committed: true, rescuedValues };
-    // After an unknown outcome, any of the attempts may be the one that landed, so nothing is deleted. Upkeep later
+    // After an unknown outcome, any of the attempts may be the one that landed, so nothing is deleted. Maintenance later
     // removes the unused files as orphans.
     if (this.doubtful) return;
     const added = new Set(changes?.addedData.map((file) => file.path));

@@ -8,7 +8,7 @@ import type { LakeTable } from '../model/lake-table.js';
 import { isClaimed, ownerProperties, requireWritable } from '../model/properties.js';
 import type { TableFormat } from '../model/table-format.js';
 import { displayName, type TableId } from '../model/table-id.js';
-import type { MaintainedTable } from '../model/upkeep-job.js';
+import type { MaintainedTable } from '../model/maintenance-job.js';
 import { EMPTY_DRAFT, evolveDraft } from '../schema/schema-draft.js';
 import { planNewTable } from '../schema/table-plan.js';
 import type { FileCache } from '../work/file-cache.js';
@@ -96,7 +96,7 @@ export class TableHandle {
     return release;
   }
 
-  forUpkeep(): MaintainedTable {
+  forMaintenance(): MaintainedTable {
     return {
       name: this.name,
       cleanUp: this.format.cleanUp,
@@ -126,7 +126,7 @@ export class TableHandle {
       );
     }
     this.requireWritable(table);
-    // Upkeep leaves a damaged table alone. Expiry would remove the snapshots that show the damage, and could undo it.
+    // Maintenance leaves a damaged table alone. Expiry would remove the snapshots that show the damage, and could undo it.
     const damage = table.findDamage(this.source.settings.mode);
     if (damage) throw new TidebergError('table', `${damage}.`);
     return table;

@@ -4,7 +4,7 @@ import { inParallel } from '../../parallel.js';
 import { type FileChanges, type LiveFile, noFileChanges } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { longestRowOf } from '../model/properties.js';
-import type { UpkeepJob } from '../model/upkeep-job.js';
+import type { MaintenanceJob } from '../model/maintenance-job.js';
 import { targetFileBytes } from '../parquet/data-files.js';
 import { FileCache } from '../work/file-cache.js';
 import { deleteUnused, type FileWork, runFileWork } from '../work/file-work.js';
@@ -36,7 +36,7 @@ const LARGE_FILE_ROWS = 20_000;
 const PARALLEL_SWAPS = 8;
 
 /** One round of compaction: rewrites files without holding the table, then swaps them in with one commit. */
-export async function compact(job: UpkeepJob, state: LakeTable, scope: Scope): Promise<Compacted> {
+export async function compact(job: MaintenanceJob, state: LakeTable, scope: Scope): Promise<Compacted> {
   const { upToSequence = Infinity, mostBytes = Infinity } = scope;
   const policy = policyOf(job, state);
   const live = job.settings.compaction ? await state.rewritableFiles() : [];
@@ -83,7 +83,10 @@ export async function compact(job: UpkeepJob, state: LakeTable, scope: Scope): P
   }
 }
 
-function policyOf({ table, settings, context, thorough }: UpkeepJob, state: LakeTable): CompactionPolicy {
+function policyOf(
+  { table, settings, context, thorough }: MaintenanceJob,
+  state: LakeTable,
+): CompactionPolicy {
   return {
     targetBytes: targetFileBytes(state, table.settings().target_file_bytes),
     maxRecords: context.maxRecordsPerFile ?? Infinity,
@@ -101,7 +104,7 @@ class CompactionRound {
   private written: string[] = [];
 
   constructor(
-    private readonly job: UpkeepJob,
+    private readonly job: MaintenanceJob,
     private readonly start: LakeTable,
   ) {
     this.cache = new FileCache(job.context.cacheDir);

@@ -3,7 +3,7 @@ import { backoffMs } from '../../backoff.js';
 import { hasKind } from '../../errors.js';
 import type { Store } from '../../storage/store.js';
 import type { LakeTable, PreparedCommit } from '../model/lake-table.js';
-import type { UpkeepJob } from '../model/upkeep-job.js';
+import type { MaintenanceJob } from '../model/maintenance-job.js';
 
 const ATTEMPTS = 30;
 const CONFLICT_BACKOFF = { firstMs: 250, longestMs: 250, jitter: 1 };
@@ -12,7 +12,10 @@ const CONFLICT_BACKOFF = { firstMs: 250, longestMs: 250, jitter: 1 };
  * Runs an attempt under the table's lock and on its newest state, again after each conflict. The pause is short
  * and does not grow, because on a busy table an attempt can only succeed in the gap between two other commits.
  */
-export async function withRetries<T>(job: UpkeepJob, attempt: (state: LakeTable) => Promise<T>): Promise<T> {
+export async function withRetries<T>(
+  job: MaintenanceJob,
+  attempt: (state: LakeTable) => Promise<T>,
+): Promise<T> {
   for (let tried = 1; ; tried++) {
     try {
       return await job.table.exclusive(async () => attempt(await job.table.load()));
@@ -23,7 +26,7 @@ export async function withRetries<T>(job: UpkeepJob, attempt: (state: LakeTable)
   }
 }
 
-export async function commitFenced(job: UpkeepJob, commit: PreparedCommit): Promise<void> {
+export async function commitFenced(job: MaintenanceJob, commit: PreparedCommit): Promise<void> {
   job.context.signal.throwIfAborted();
   await job.context.fence();
   await job.table.commit(commit);
@@ -32,7 +35,7 @@ export async function commitFenced(job: UpkeepJob, commit: PreparedCommit): Prom
 const DELETES_PER_FENCE = 1000;
 
 export async function deleteFiles(
-  job: UpkeepJob,
+  job: MaintenanceJob,
   { store }: { store: Store },
   urls: string[],
 ): Promise<void> {

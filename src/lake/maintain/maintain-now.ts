@@ -1,8 +1,8 @@
 import { type MaintenanceConfig, maintenanceSettings } from '../model/maintenance-config.js';
-import type { MaintainedTable, UpkeepContext, UpkeepJob } from '../model/upkeep-job.js';
+import type { MaintainedTable, MaintenanceContext, MaintenanceJob } from '../model/maintenance-job.js';
 import { compact } from './compaction.js';
 
-export interface UpkeepReport {
+export interface MaintenanceReport {
   filesRewritten: number;
   filesWritten: number;
   bytesWritten: number;
@@ -11,15 +11,15 @@ export interface UpkeepReport {
   orphansRemoved: number;
 }
 
-/** Does all the upkeep of a table at once. A person has asked for it, so it also runs where upkeep is `external`. */
+/** Does all the maintenance of a table at once. A person has asked for it, so it also runs where maintenance is `external`. */
 export async function maintainNow(
   table: MaintainedTable,
   config: MaintenanceConfig,
-  context: UpkeepContext,
+  context: MaintenanceContext,
   dryRun = false,
-): Promise<UpkeepReport> {
+): Promise<MaintenanceReport> {
   const settings = maintenanceSettings(config) ?? maintenanceSettings('on')!;
-  const job: UpkeepJob = { table, settings, context, thorough: true, dryRun };
+  const job: MaintenanceJob = { table, settings, context, thorough: true, dryRun };
   const compacted = { filesRewritten: 0, filesWritten: 0, bytesWritten: 0 };
   // Only the files that are there now are compacted. Otherwise a busy table would keep the command running for good.
   let state = await table.load();

@@ -4,7 +4,7 @@ import { destinationOf } from '../model/destination.js';
 import { isClaimed, requireWritable } from '../model/properties.js';
 import type { TableFormat } from '../model/table-format.js';
 import { displayName } from '../model/table-id.js';
-import type { MaintainedTable } from '../model/upkeep-job.js';
+import type { MaintainedTable } from '../model/maintenance-job.js';
 
 /**
  * A pipeline's table, for a process that does not run the pipeline. It has no lock, so its commits race the relay's.

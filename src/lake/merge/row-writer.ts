@@ -13,6 +13,9 @@ import type { TextRows } from '../values/text-rows.js';
 import { type FileWork, queryRows, sideBySide } from '../work/file-work.js';
 import { fileRows, isFirstRescue, typedRows, type TypedRows } from './typed-rows.js';
 
+/** A smaller half would only leave a small file of its own. */
+const SMALLEST_HALF_BYTES = 8 * 1024 * 1024;
+
 export interface RowTarget {
   base: LakeTable;
   shape: Shape;
@@ -39,13 +42,16 @@ export class RowWriter {
     const write = (some: TextRows[], work: FileWork) =>
       this.write(typedRows(some, this.plan.bindings), some, work);
     const middle = parts.findIndex((part) => part.startsSecondHalf);
+    const [first, second] = [parts.slice(0, middle), parts.slice(middle)];
+    const isLarge = (half: TextRows[]) =>
+      half.reduce((sum, { bytes }) => sum + bytes, 0) >= SMALLEST_HALF_BYTES;
     // A partitioned table is written in one go, because two halves would double the files of every partition.
-    const halves = middle > 0 && this.work.threads === 1 && this.plan.table.layout.partitionBy.length === 0;
-    if (!halves) return write(parts, this.work);
+    const inHalves = this.work.threads === 1 && this.plan.table.layout.partitionBy.length === 0;
+    if (!inHalves || middle < 0 || !isLarge(first) || !isLarge(second)) return write(parts, this.work);
     await sideBySide(
       this.work,
-      (side) => write(parts.slice(middle), side),
-      () => write(parts.slice(0, middle), this.work),
+      (side) => write(second, side),
+      () => write(first, this.work),
     );
   }
 

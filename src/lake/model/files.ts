@@ -38,6 +38,11 @@ export interface DataFile {
   sortOrderId?: number;
   /** A new file has them all. They take much memory, so `liveFiles` gives only those that it was asked for. */
   statistics?: ColumnStatistics[];
+  /**
+   * Columns that have one value throughout the file and that the file may therefore leave out, as other engines do with
+   * partition columns. The keys are field ids, and the values are spelled as an `initial-default` is.
+   */
+  constants?: Record<number, unknown>;
   unreadable?: Unreadable;
 }
 

@@ -11,10 +11,11 @@ export interface FormatRules {
   /** Whether a field can change from one primitive type to a wider one. */
   canPromote(from: FieldType, to: FieldType): boolean;
   /**
-   * Whether a field can change its name. If not, a rename makes a mirror ask for a new copy, and gives any other
-   * table a new field.
+   * Whether readers find a file's columns by name, and not by field id. A field then keeps its name for good, and no
+   * other field may take that name while old files exist. A mirror asks for a new copy instead, and any other table
+   * gets a new field with a free name.
    */
-  canRename: boolean;
+  readsByName: boolean;
   /** Whether a table that is written with these settings can give a field an `initial-default`. */
   supportsDefaults(settings: TableSettings): boolean;
 }

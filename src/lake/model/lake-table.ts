@@ -130,7 +130,7 @@ export interface LakeTable extends ReadableTable, WritableTable {
   /** Changes when the layout does, or anything else that a plan builds on. */
   readonly layoutVersion: string;
 
-  /** The last delivery's checkpoint. It must outlast the expiry of snapshots and the upkeep of other engines. */
+  /** The last delivery's checkpoint. It must outlast the expiry of snapshots and the maintenance of other engines. */
   readonly checkpoint: Checkpoint | undefined;
   /** Whether the delivery with this id has landed. It must be true at least until the next delivery. */
   holdsCommit(commitId: string): boolean;

@@ -46,11 +46,11 @@ export const maintenanceSchema = z
     error: 'must be "on", "external" or an object of settings',
   })
   .optional()
-  .describe('Upkeep settings, or `external` to leave upkeep to another engine. Default: on.');
+  .describe('Maintenance settings, or `external` to leave it to another engine. Default: on.');
 
 export type MaintenanceConfig = z.input<typeof maintenanceSchema>;
 
-/** Undefined when upkeep is left to others. */
+/** Undefined when maintenance is left to others. */
 export function maintenanceSettings(config: MaintenanceConfig): MaintenanceSettings | undefined {
   if (config === 'external' || config === false) return undefined;
   return settingsSchema.parse(typeof config === 'object' ? config : {});

@@ -3,7 +3,7 @@ import type { Database, Queryable } from '../../postgres/database.js';
 import type { FormatRules } from './format-rules.js';
 import type { LakeTable, PreparedCommit, WantedTable } from './lake-table.js';
 import type { TableId } from './table-id.js';
-import type { CleanUp } from './upkeep-job.js';
+import type { CleanUp } from './maintenance-job.js';
 
 /**
  * The tables of one destination, in one table format. With `LakeTable`, this is all that the data path knows of a

@@ -1,6 +1,7 @@
 import { fileList } from '../../batch/duckdb-sql.js';
 import type { Field } from '../model/fields.js';
 import { type DataFile, requireReadable } from '../model/files.js';
+import { stringifyJson } from '../model/json.js';
 import { duckType } from '../values/duckdb-types.js';
 import { initialDefaultSql } from '../values/initial-defaults.js';
 import { fieldColumn, type FileReading, localPaths, queryRows } from '../work/file-work.js';
@@ -24,7 +25,10 @@ export async function scanDataFiles(work: FileReading, files: DataFile[], fields
   const groups = new Map<string, { columns: SchemaNode[]; members: number[] }>();
   paths.forEach((path, index) => {
     const columns = columnsByPath.get(path) ?? [];
-    const outline = JSON.stringify(columns.map((column) => [column.id, column.name]));
+    const outline = stringifyJson([
+      columns.map((column) => [column.id, column.name]),
+      files[index]!.constants ?? {},
+    ]);
     if (!groups.has(outline)) groups.set(outline, { columns, members: [] });
     groups.get(outline)!.members.push(index);
   });
@@ -32,9 +36,11 @@ export async function scanDataFiles(work: FileReading, files: DataFile[], fields
   const scans = [...groups.values()].map(({ columns, members }) => {
     // Files that were imported into a table have no ids.
     const places = new Map(columns.map((column, index) => [column.id ?? column.name, index]));
+    const { constants = {} } = files[members[0]!]!;
     const values = fields.map((field) => {
       const place = places.get(field.id) ?? places.get(field.name);
-      const value = place === undefined ? initialDefaultSql(field) : `x${place}`;
+      const absent = field.id in constants ? { ...field, 'initial-default': constants[field.id] } : field;
+      const value = place === undefined ? initialDefaultSql(absent) : `x${place}`;
       return `, CAST(${value} AS ${duckType(field.type)}) AS ${fieldColumn(field.id)}`;
     });
     const source = `read_parquet(${fileList(members.map((index) => paths[index]!))}, hive_partitioning = false)`;

@@ -89,6 +89,8 @@ function evolve(
 ): SchemaDraft {
   const names = [...before.map, ...shape.columns].map(({ name }) => name);
   const excluded = new ExclusionList(table.settings.exclude_columns).columnsOf(table, names);
-  const all = { ...rules, format: base.rules, adopted: isAdopted(base), excluded };
+  const formerFields = base.rules.readsByName ? base.schemaHistory().all.flat() : [];
+  const formerNames = formerFields.map(({ name }) => name);
+  const all = { ...rules, format: base.rules, adopted: isAdopted(base), excluded, formerNames };
   return asTableFault(() => evolveDraft(before, shape, all));
 }

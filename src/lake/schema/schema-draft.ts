@@ -30,6 +30,8 @@ export interface EvolutionRules {
   adopted: boolean;
   columnTypes?: Record<string, string>;
   excluded?: string[];
+  /** Names that fields had earlier, and that old files may still use. Only a format that reads by name needs them. */
+  formerNames?: string[];
 }
 
 /** Follows the source to a new shape. Throws `needs-copy` where that would leave old rows of a mirror wrong. */
@@ -44,7 +46,7 @@ export function evolveDraft(before: SchemaDraft, shape: Shape, rules: EvolutionR
   const current = shape.columns.map((column) => {
     const wanted = rules.format.storedType(columnTypeOf(column, rules.columnTypes));
     const match = matches.get(column.id);
-    const keepsField = match && (rules.format.canRename || !isRenamed(column, match));
+    const keepsField = match && !(rules.format.readsByName && isRenamed(column, match));
     const type = keepsField && continuedType(match, wanted, rules);
     if (match && type) return continued(column, match, type, wanted, rules);
     const id = ++lastFieldId;
@@ -78,9 +80,17 @@ export function evolveDraft(before: SchemaDraft, shape: Shape, rules: EvolutionR
   const names = new NameSet();
   for (const name of [RESCUED_COLUMN, ...foreign.map((field) => field.name)]) names.claim(name);
   for (const { field } of current.filter(({ keepsName }) => keepsName)) field.name = names.claim(field.name);
-  for (const { field, mapped } of current.filter(({ keepsName }) => !keepsName))
+  const namesAreFixed = rules.format.readsByName && rules.oldRows !== 'none';
+  const spent = namesAreFixed ? [...left.map(({ field }) => field.name), ...(rules.formerNames ?? [])] : [];
+  for (const name of spent) if (!names.has(name)) names.claim(name);
+  for (const { field, mapped } of current.filter(({ keepsName }) => !keepsName)) {
+    if (namesAreFixed && rules.oldRows === 'mirrored' && names.has(mapped.name))
+      throw needsCopy(
+        `${rules.format.name} would show an earlier column's values in the new column ${mapped.name}`,
+      );
     field.name = names.claim(mapped.name);
-  for (const { field } of retired)
+  }
+  for (const { field } of namesAreFixed ? [] : retired)
     field.name = names.claim(names.has(field.name) ? `${field.name}_old` : field.name);
 
   const ours = [...current, ...retired];
@@ -149,7 +159,7 @@ function requireFieldsKept(
   for (const column of shape.columns) {
     const match = matches.get(column.id);
     if (!match || continuing.has(match.field.id)) continue;
-    const what = !format.canRename && isRenamed(column, match) ? 'name' : 'type';
+    const what = format.readsByName && isRenamed(column, match) ? 'name' : 'type';
     throw needsCopy(`${format.name} cannot change the ${what} of the column ${match.field.name} in place`);
   }
 }

@@ -44,7 +44,7 @@ around(RestCatalog.prototype, 'commitTogether', swap);
 around(Lease.prototype, 'fence', { after: 'after-fence' });
 around(OffsetRow.prototype, 'save', { after: 'before-confirm' });
 
-const { forUpkeep } = TableHandle.prototype;
-TableHandle.prototype.forUpkeep = function () {
-  return around(forUpkeep.call(this), 'commit', { before: 'upkeep' }, this);
+const { forMaintenance } = TableHandle.prototype;
+TableHandle.prototype.forMaintenance = function () {
+  return around(forMaintenance.call(this), 'commit', { before: 'upkeep' }, this);
 };

@@ -6,23 +6,23 @@ import type { DataFile } from './files.js';
 import type { LakeTable, PreparedCommit } from './lake-table.js';
 import type { MaintenanceSettings } from './maintenance-config.js';
 
-export type UpkeepContext = Pick<
+export type MaintenanceContext = Pick<
   SinkContext,
   'engine' | 'cacheDir' | 'log' | 'signal' | 'fence' | 'maxRecordsPerFile'
 >;
 
-/** Upkeep of one table. */
-export interface UpkeepJob {
+/** Maintenance of one table. */
+export interface MaintenanceJob {
   table: MaintainedTable;
   settings: MaintenanceSettings;
-  context: UpkeepContext;
+  context: MaintenanceContext;
   /** Does all that can be done. A relay leaves this off, and waits until enough work has gathered for a commit. */
   thorough: boolean;
   /** Counts what would be done, and changes nothing. */
   dryRun: boolean;
 }
 
-/** What upkeep needs of a table. */
+/** What maintenance needs of a table. */
 export interface MaintainedTable {
   /** For people: `analytics.orders`. */
   name: string;
@@ -39,16 +39,16 @@ export interface MaintainedTable {
 }
 
 /**
- * The steps of upkeep that depend on the table format, in the order in which they run. Each is given a recent state
+ * The steps of maintenance that depend on the table format, in the order in which they run. Each is given a recent state
  * of the table, and commits and deletes only by the functions in `maintain/job.ts`, which check the fence.
  */
 export interface CleanUp {
   /** Removes old snapshots from the table, and returns how many. Their files stay for the queries that read them. */
-  expireSnapshots(job: UpkeepJob, table: LakeTable): Promise<number>;
+  expireSnapshots(job: MaintenanceJob, table: LakeTable): Promise<number>;
   /** Any other care that the format's metadata needs. If it commits, it returns a sentence for the log. */
-  tidyMetadata(job: UpkeepJob, table: LakeTable): Promise<string | undefined>;
+  tidyMetadata(job: MaintenanceJob, table: LakeTable): Promise<string | undefined>;
   /** Deletes the files of expired snapshots whose grace period is over, and tells when the next are due. */
-  deleteExpiredFiles(job: UpkeepJob, table: LakeTable): Promise<{ deleted: number; nextDueMs: number }>;
+  deleteExpiredFiles(job: MaintenanceJob, table: LakeTable): Promise<{ deleted: number; nextDueMs: number }>;
   /** Deletes old files that were written for this table and never committed, and returns how many. */
-  removeOrphans(job: UpkeepJob, table: LakeTable): Promise<number>;
+  removeOrphans(job: MaintenanceJob, table: LakeTable): Promise<number>;
 }

@@ -6,7 +6,7 @@ import {
   maintenanceSettings,
   type MaintenanceSettings,
 } from '../model/maintenance-config.js';
-import type { MaintainedTable, UpkeepContext, UpkeepJob } from '../model/upkeep-job.js';
+import type { MaintainedTable, MaintenanceContext, MaintenanceJob } from '../model/maintenance-job.js';
 import { CatchUp } from './catch-up.js';
 import { compact } from './compaction.js';
 
@@ -19,15 +19,15 @@ const LARGEST_REWRITE_IN_CATCH_UP = 4 * 1024 * 1024;
 const LONGEST_SETTLE_MS = 5000;
 
 /** Compaction and the steps of `CleanUp`, under the names that the log gives them. */
-type UpkeepStep = 'compaction' | 'expiry' | 'specs' | 'trash' | 'orphans';
+type MaintenanceStep = 'compaction' | 'expiry' | 'specs' | 'trash' | 'orphans';
 
 interface Watched {
   table: MaintainedTable;
   commits: number;
   visitAt: number;
   /** When a step is next worth its requests, or may be tried again after a failure. */
-  notBefore: Record<UpkeepStep, number>;
-  failures: Record<UpkeepStep, number>;
+  notBefore: Record<MaintenanceStep, number>;
+  failures: Record<MaintenanceStep, number>;
 }
 
 const forEachStep = (value: number) => ({
@@ -38,11 +38,11 @@ const forEachStep = (value: number) => ({
   orphans: value,
 });
 
-/** Runs the upkeep of a pipeline's tables in the background, one at a time. Its failures never stop delivery. */
-export class Upkeep {
+/** Runs the maintenance of a pipeline's tables in the background, one at a time. Its failures never stop delivery. */
+export class MaintenanceScheduler {
   readonly catchUp = new CatchUp(Date.now());
   private readonly settings: MaintenanceSettings | undefined;
-  private readonly context: UpkeepContext;
+  private readonly context: MaintenanceContext;
   private readonly tables = new Map<string, Watched>();
   private readonly stop = new AbortController();
   private readonly abort = () => this.stop.abort();
@@ -51,7 +51,7 @@ export class Upkeep {
 
   constructor(
     config: MaintenanceConfig,
-    private readonly pipeline: UpkeepContext,
+    private readonly pipeline: MaintenanceContext,
   ) {
     this.settings = maintenanceSettings(config);
     this.context = { ...pipeline, fence: () => pipeline.fence(), signal: this.stop.signal };
@@ -112,7 +112,7 @@ export class Upkeep {
   private async visit(watched: Watched, settings: MaintenanceSettings): Promise<void> {
     const { table, notBefore, failures } = watched;
     const { log } = this.context;
-    const job: UpkeepJob = { table, settings, context: this.context, thorough: false, dryRun: false };
+    const job: MaintenanceJob = { table, settings, context: this.context, thorough: false, dryRun: false };
     const intervalMs = settings.interval_seconds * 1000;
     const visitBy = (time: number) => (watched.visitAt = Math.min(watched.visitAt, time));
     watched.commits = 0;
@@ -121,7 +121,7 @@ export class Upkeep {
     // The steps share one load of the table until one of them commits.
     let loaded: ReturnType<MaintainedTable['load']> | undefined;
     const state = () => (loaded ??= table.load());
-    const steps: Record<UpkeepStep, () => Promise<void>> = {
+    const steps: Record<MaintenanceStep, () => Promise<void>> = {
       compaction: async () => {
         const catchingUp = Date.now() < this.catchUp.endsAt;
         if (catchingUp) visitBy(this.catchUp.endsAt);
@@ -157,7 +157,7 @@ export class Upkeep {
         if (files > 0) log.info({ table: table.name, files }, 'Removed orphan files');
       },
     };
-    for (const [step, run] of Object.entries(steps) as [UpkeepStep, () => Promise<void>][]) {
+    for (const [step, run] of Object.entries(steps) as [MaintenanceStep, () => Promise<void>][]) {
       if (this.stop.signal.aborted) return;
       try {
         if (notBefore[step] <= Date.now()) {
@@ -173,9 +173,9 @@ export class Upkeep {
     }
   }
 
-  private report(table: MaintainedTable, step: UpkeepStep, failures: number, error: unknown): void {
+  private report(table: MaintainedTable, step: MaintenanceStep, failures: number, error: unknown): void {
     if (this.stop.signal.aborted) return;
-    // Another engine's upkeep causes these errors now and then. The next try starts from its result, so the first
+    // Another engine's maintenance causes these errors now and then. The next try starts from its result, so the first
     // failure is no reason to warn.
     const passing = failures === 1 && hasKind(error, 'conflict', 'not-found', 'fenced');
     const remedy = error instanceof TidebergError ? error.remedy : undefined;
