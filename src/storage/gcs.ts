@@ -13,6 +13,14 @@ const RESUMABLE_FROM_BYTES = 8 * 1024 * 1024;
 // Only these fields pass: other kinds of Google credentials can name files to read and programs to run.
 const serviceAccountKey = z.object({ client_email: z.string(), private_key: z.string() });
 
+const listing = z.object({
+  kind: z.literal('storage#objects'),
+  items: z
+    .array(z.object({ name: z.string(), size: z.coerce.number().default(0), updated: z.coerce.date() }))
+    .default([]),
+  nextPageToken: z.string().optional(),
+});
+
 function credentialsOf({ gcs_credentials, gcs_token }: StoreConfig): StorageOptions | undefined {
   if (gcs_token) {
     const authClient = new OAuth2Client();
@@ -53,20 +61,29 @@ export function gcsBucket(name: string, settings: StoreConfig): Bucket {
   const storage = connect(settings);
   const bucket = storage.bucket(name);
   const isAnonymous = storage.customEndpoint && !storage.useAuthWithCustomEndpoint;
+  const objectsUrl = `${storage.baseUrl}/b/${name}/o`;
+
+  // Reads use the SDK's credentials but not its calls. Its read stream hangs when a connection breaks half way, and
+  // its listing throws out of reach if the reply is empty.
+  async function read(
+    url: string,
+    signal: AbortSignal,
+    more: Record<string, string> = {},
+  ): Promise<Response> {
+    const headers = { ...(isAnonymous ? {} : await storage.authClient.getRequestHeaders(url)), ...more };
+    const answer = await fetch(url, { headers, signal }).catch((error: Error) => {
+      // Its own message is only "fetch failed".
+      throw error.cause instanceof Error ? error.cause : error;
+    });
+    if (answer.ok) return answer;
+    const said = (await answer.text()).replace(/\s+/g, ' ');
+    throw Object.assign(new Error(said), { status: answer.status, response: answer });
+  }
+
   return {
-    // This uses the SDK's credentials but not its read stream, which hangs when a connection breaks half way.
     async get(key, range, signal) {
-      const url = `${storage.baseUrl}/b/${name}/o/${encodeURIComponent(key)}?alt=media`;
-      const headers = isAnonymous ? {} : await storage.authClient.getRequestHeaders(url);
-      if (range) headers.Range = `bytes=${range.offset}-${range.offset + range.length - 1}`;
-      const answer = await fetch(url, { headers, signal }).catch((error: Error) => {
-        // Its own message is only "fetch failed".
-        throw error.cause instanceof Error ? error.cause : error;
-      });
-      if (!answer.ok) {
-        const said = (await answer.text()).replace(/\s+/g, ' ');
-        throw Object.assign(new Error(said), { status: answer.status, response: answer });
-      }
+      const headers = range && { Range: `bytes=${range.offset}-${range.offset + range.length - 1}` };
+      const answer = await read(`${objectsUrl}/${encodeURIComponent(key)}?alt=media`, signal, headers);
       requireProof(answer.headers.has('x-goog-generation') && answer.body, 'a generation');
       return answer.body!;
     },
@@ -84,24 +101,18 @@ export function gcsBucket(name: string, settings: StoreConfig): Bucket {
     async delete(key) {
       await bucket.file(key).delete();
     },
-    async list(prefix, pageToken) {
-      const [files, next, reply] = await bucket.getFiles({
-        prefix,
-        pageToken,
-        autoPaginate: false,
-        maxResults: 1000,
-      });
-      requireProof(
-        (reply as { kind?: string } | undefined)?.kind === 'storage#objects',
-        'the kind of a listing',
-      );
+    async list(prefix, pageToken, signal) {
+      const query = new URLSearchParams({ prefix, maxResults: '1000', ...(pageToken && { pageToken }) });
+      const text = await (await read(`${objectsUrl}?${query.toString()}`, signal)).text();
+      const page = listing.safeParse(text.trimStart().startsWith('{') ? JSON.parse(text) : undefined).data;
+      requireProof(page, 'the kind of a listing');
       return {
-        objects: files.map(({ name: key, metadata }) => ({
+        objects: page!.items.map(({ name: key, size, updated }) => ({
           key,
-          bytes: Number(metadata.size ?? 0),
-          modifiedAt: new Date(metadata.updated!),
+          bytes: size,
+          modifiedAt: updated,
         })),
-        next: (next as { pageToken?: string } | null)?.pageToken,
+        next: page!.nextPageToken,
       };
     },
   };
