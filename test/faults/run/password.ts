@@ -29,6 +29,12 @@ export const rotateAndCut: Strike = async (site, { pipeline, step }) => {
 export const rotateUnderStream: Strike = (site, _, judge) =>
   site.turns.alone(async () => {
     const { credentials, db, network, replicas, servers, streamed } = site;
+    // A server that is new to the pipelines, reached by another address as well, would look like a clone.
+    const deliverEverywhere = async () => {
+      await db.query(changeEverything(await nextTransfer(db)));
+      await judge.caughtUp();
+    };
+    await deliverEverywhere();
     network.refuse();
     const relay = replicas.add({
       TIDEBERG_POSTGRES_URL_FILE: credentials.directUrlFile,
@@ -48,7 +54,5 @@ export const rotateUnderStream: Strike = (site, _, judge) =>
     await judge.caughtUp([streamed]);
     await replicas.kill(relay);
     network.clear();
-    // A promotion before the replicas are back would look like a clone: another timeline at another address.
-    await db.query(changeEverything(await nextTransfer(db)));
-    await judge.caughtUp();
+    await deliverEverywhere();
   });
