@@ -1,8 +1,20 @@
 import { defineConfig } from 'vitest/config';
 
-export default defineConfig({
+/** These take the longest to install or run, so `--mode short` leaves them out. */
+const LONG = [
+  'catalogs/hive',
+  'huge-transaction',
+  'package',
+  'pgbench',
+  'store-pipelines',
+  'stores',
+  'upkeep-stores',
+].map((name) => `test/interop/${name}.test.ts`);
+
+export default defineConfig(({ mode }) => ({
   test: {
     include: ['test/interop/**/*.test.ts'],
+    exclude: mode === 'short' ? LONG : [],
     globalSetup: ['test/support/run-setup.ts'],
     setupFiles: ['test/support/file-setup.ts'],
     maxWorkers: process.env.VITEST_MAX_WORKERS ?? 2,
@@ -10,4 +22,4 @@ export default defineConfig({
     testTimeout: 900_000,
     hookTimeout: 900_000,
   },
-});
+}));
