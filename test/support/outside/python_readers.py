@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.resources
+import threading
 from urllib.parse import urlparse
 
 import duckdb
@@ -53,6 +54,10 @@ for extension in ("avro", "httpfs", "iceberg"):
     database.execute(f"LOAD {literal(str(file))}")
 
 
+# Two reads that create the same secret at once would conflict.
+SECRETS_LOCK = threading.Lock()
+
+
 @contextlib.contextmanager
 def duckdb_scan(table, snapshotId=None):
     # Of the catalogs DuckDB knows only REST, so PyIceberg looks up the metadata file for it.
@@ -62,7 +67,8 @@ def duckdb_scan(table, snapshotId=None):
             location = iceberg.metadata_location
     with database.cursor() as duck:
         if location.startswith("s3"):
-            allow_s3(duck, storage_properties(table), urlparse(location).netloc)
+            with SECRETS_LOCK:
+                allow_s3(duck, storage_properties(table), urlparse(location).netloc)
         snapshot = f", snapshot_from_id = {int(snapshotId)}" if snapshotId else ""
         yield duck, f"iceberg_scan({literal(location)}{snapshot})"
 
