@@ -70,6 +70,8 @@ async function ensureUnbrokenSlot(
   // The publications come before the slot, because decoding fails on changes that are older than they are.
   const publications = await ensurePublications(context.database, settings, server);
   const state = await slot.claim(() => context.fence(), context.signal);
+  // If another relay has taken over since the offset was read, its progress would look like a gap.
+  await context.fence();
   const { parked, upgraded, discontinuity } = offsetRow.sinceStored;
   if (upgraded && !state.lost) return offsetRow.carryOverUpgrade(state.confirmed, publications);
   if (parked && !upgraded && isParked(state) && publications === offsetRow.publications)
@@ -83,7 +85,6 @@ async function ensureUnbrokenSlot(
   if (!cause) return;
   if (offsetRow.tables.length > 0)
     context.log.warn({ cause }, 'Changes were missed; starting a new replication slot');
-  await context.fence();
   const position = await slot.recreate(AbortSignal.any([context.signal, context.drain]));
   await offsetRow.beginGeneration(position, publications, cause);
 }
