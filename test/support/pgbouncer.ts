@@ -1,4 +1,4 @@
-import { readFile, writeFile } from 'node:fs/promises';
+import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { createCertificate, serverFolder } from './certificates.js';
 import { debianServer } from './debian-package.js';
@@ -16,8 +16,11 @@ export async function startPgBouncer(db: TestDatabase, entries: Record<string, s
     await freePort(),
   ];
   await createCertificate(dir, 'server', 'localhost');
-  const setPassword = (password: string) =>
-    writeFile(join(dir, 'userlist.txt'), `"${db.name}" "${password}"\n`);
+  // PgBouncer skips a file with the inode, size and second of the last one, so each is written anew.
+  const setPassword = async (password: string) => {
+    await writeFile(join(dir, 'userlist.new'), `"${db.name}" "${password}"\n`);
+    await rename(join(dir, 'userlist.new'), join(dir, 'userlist.txt'));
+  };
   await setPassword(db.password);
   const target = 'host=127.0.0.1 port=5432 dbname=shop';
   const added = Object.entries(entries).map(([name, settings]) => `${name} = ${target} ${settings}`);
