@@ -207,7 +207,7 @@ export class TableSet {
 
   private known(): KnownTable[] {
     if (this.byId.size === 0) return this.offsetRow.tables;
-    return this.all.map((table) => this.offsetEntryOf(table));
+    return this.all.map(({ source, oid }) => ({ schema: source.schema, name: source.name, oid }));
   }
 
   private covered(spelling: string | undefined): TrackedTable[] {
