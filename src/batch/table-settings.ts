@@ -2,6 +2,20 @@ import { z } from 'zod';
 
 const names = z.array(z.string().min(1));
 
+/** The table settings that mean nothing for an outbox. */
+export const sourceTableKeys = {
+  include_children: z
+    .boolean()
+    .optional()
+    .describe(
+      "An INHERITS parent also holds its children's rows. Default: true for a TimescaleDB hypertable, else false.",
+    ),
+  generated_columns: z
+    .boolean()
+    .optional()
+    .describe('Deliver the stored generated columns that Postgres does not publish. Default: false.'),
+};
+
 /** What can be set for a whole pipeline and overridden for one table under `tables`. */
 export const tableSettingsSchema = z.strictObject({
   namespace: z
@@ -38,6 +52,7 @@ export const tableSettingsSchema = z.strictObject({
     .positive()
     .optional()
     .describe('The size that data files aim at. Default: 128 MiB.'),
+  ...sourceTableKeys,
 });
 
 export type Mode = 'mirror' | 'append' | 'changelog';

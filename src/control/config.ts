@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { SourceTable } from '../batch/batch.js';
-import { tableSettingsSchema } from '../batch/table-settings.js';
+import { sourceTableKeys, tableSettingsSchema } from '../batch/table-settings.js';
 import { TidebergError } from '../errors.js';
 import type { SinkDefinition } from '../sink-definition.js';
 import { inputSchemaOf, parseConfig, tidyConfig } from './config-input.js';
@@ -24,6 +24,11 @@ const tablePipelineKeys = {
     .positive()
     .optional()
     .describe('The slot is given up once it holds more WAL, and mirrors are copied again. Default: no cap.'),
+  copy_bytes_per_second: z
+    .int()
+    .positive()
+    .optional()
+    .describe('Caps the bytes a second that copies read from Postgres. Default: no cap.'),
 };
 
 export const pipelineSchema = z.strictObject({
@@ -74,7 +79,9 @@ export function readConfig(
     delete given[alias];
   }
   const tidy = Object.entries(tidyConfig(given, wholeSchemaOf(sink)) as object);
-  const misplaced = tidy.find(([key]) => kind === 'outbox' && key in tablePipelineKeys);
+  const misplaced = tidy.find(
+    ([key]) => kind === 'outbox' && (key in tablePipelineKeys || key in sourceTableKeys),
+  );
   if (misplaced) {
     throw new TidebergError(
       'config',

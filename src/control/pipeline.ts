@@ -119,6 +119,7 @@ function sourceOf(row: PipelineRow, { keys, sink, sinkConfig }: PipelineConfig):
     flushIntervalMs,
     batchSize: keys.batch_size,
     transport: keys.transport ?? 'auto',
+    copyBytesPerSecond: keys.copy_bytes_per_second,
     maxRowBytes: keys.max_row_bytes ?? DEFAULT_MAX_ROW_BYTES,
   };
   return { kind: 'table', settings };

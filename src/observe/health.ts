@@ -4,9 +4,16 @@ import { formatBytes, formatCount, formatDuration } from './units.js';
 export type Health = 'good' | 'busy' | 'bad' | 'off';
 
 export function healthOfTable({ state }: TableReport): Health {
-  return ({ streaming: 'good', copying: 'busy', waiting: 'busy', error: 'bad', dropped: 'off' } as const)[
-    state
-  ];
+  return (
+    {
+      streaming: 'good',
+      copying: 'busy',
+      waiting: 'busy',
+      paused: 'off',
+      error: 'bad',
+      dropped: 'off',
+    } as const
+  )[state];
 }
 
 export function healthOfPipeline(pipeline: PipelineReport): Health {

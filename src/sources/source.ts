@@ -57,7 +57,7 @@ export interface ResyncRequests {
   complete(ids: string[]): Promise<void>;
 }
 
-export type ReportedTableState = 'waiting' | 'copying' | 'streaming' | 'error' | 'dropped';
+export type ReportedTableState = 'waiting' | 'copying' | 'streaming' | 'paused' | 'error' | 'dropped';
 
 export interface TableStatus {
   state: ReportedTableState;

@@ -19,6 +19,8 @@ export interface WalSettings {
   transport: 'auto' | 'stream' | 'sql';
   /** A table with a longer row stops. */
   maxRowBytes: number;
+  /** Caps what copies read from Postgres. */
+  copyBytesPerSecond?: number;
 }
 
 /** Inserts alone need no replica identity, so tables in `append` mode have a publication of their own. */
