@@ -3,7 +3,7 @@ export type Target = { atLeast: number } | { atMost: number };
 export interface Figure {
   name: string;
   value: number;
-  unit: 'x' | 's' | 'ms' | 'MB' | '%' | 'rows/s' | '';
+  unit: 'x' | 's' | 'ms' | 'kB' | 'MB' | '%' | 'rows/s' | '';
   target?: Target;
   /** The measurements behind the value. */
   detail?: string;

@@ -10,6 +10,7 @@ import { CACHE_DIR } from '../test/support/project.js';
 import { transpileProduct } from '../test/support/transpile.js';
 import { debezium, insertJob, inserts, sparse, transaction, updateJob, updates } from './cases/backlog.js';
 import { copy, copyJob } from './cases/copy.js';
+import { farCold, farCommit, farMemory, farTables } from './cases/far.js';
 import { latency } from './cases/latency.js';
 import { lookup } from './cases/lookup.js';
 import { busyTables, idle } from './cases/many.js';
@@ -44,11 +45,22 @@ const CASES: Record<string, Case> = {
   wide: once(updates(WIDE, 100_000, 'wide rows')),
   'busy-tables': busyTables,
   s3,
+  'far-tables': farTables('built-in'),
+  'far-tables-rest': farTables('REST'),
+  'far-commit': farCommit('built-in'),
+  'far-commit-rest': farCommit('REST'),
+  'far-cold': farCold('built-in', 'bigint'),
+  'far-cold-uuid': farCold('built-in', 'uuid'),
+  'far-cold-rest': farCold('REST', 'bigint'),
+  'far-memory': farMemory('built-in'),
+  'far-memory-rest': farMemory('REST'),
   writers,
   'tenfold-copy': tenfold('copied rows', 8e6, copyJob),
   'tenfold-inserts': tenfold('inserts', 2e6, insertJob),
   'tenfold-updates': tenfold('updates', 1e6, updateJob),
   'tenfold-outbox': tenfold('outbox messages', 1e6, drainJob),
+  'tenfold-cold': farCold('built-in', 'bigint', { tenfold: true }),
+  'tenfold-cold-uuid': farCold('built-in', 'uuid', { tenfold: true }),
 };
 
 interface Result {

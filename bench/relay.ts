@@ -27,11 +27,15 @@ export class Relay {
     this.process = startCli(['run', '--log-level', 'debug', ...args], { db, dataDir });
     const { usage } = this;
     const { pid } = this.process;
-    let looks = 0;
+    let nextCacheLook = 0;
     const timer = setInterval(() => {
       usage.relayCpu = Math.max(usage.relayCpu, cpuSeconds(pid));
       usage.peakBytes = Math.max(usage.peakBytes, peakMemoryBytes(pid));
-      if (++looks % 5 === 0) usage.peakCacheBytes = Math.max(usage.peakCacheBytes, folderBytes(dataDir));
+      const now = performance.now();
+      if (now < nextCacheLook) return;
+      usage.peakCacheBytes = Math.max(usage.peakCacheBytes, folderBytes(dataDir));
+      // A cache of thousands of files takes long to add up, and that must not take a core from the relay.
+      nextCacheLook = now + Math.max(5 * LOOK_MS, 50 * (performance.now() - now));
     }, LOOK_MS);
     void this.process.exited.then(() => clearInterval(timer));
   }

@@ -7,7 +7,7 @@ import { createTable, insertRows, NARROW } from '../tables.js';
 
 const PIPELINES = 50;
 
-async function createTables(db: Server, count: number, rows: number): Promise<string[]> {
+export async function createTables(db: Server, count: number, rows: number): Promise<string[]> {
   return repeat(count, async (index) => {
     const name = `t${index}`;
     await db.query(`${createTable(NARROW, name)}; ${insertRows(NARROW, 1, rows, name)}`);
