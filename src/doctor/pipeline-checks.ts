@@ -20,9 +20,11 @@ export async function checkPipeline(
     }
     const inspected = await inspectTables(context.database, source.settings);
     const found: Finding[] = [];
-    for (const { table, problem, warnings, shape } of inspected) {
+    for (const { table, problem, paused, warnings, shape } of inspected) {
       if (!shape) {
-        found.push(failedWith('tables', problem));
+        found.push(
+          paused ? warning('tables', problem!.message, problem!.remedy) : failedWith('tables', problem),
+        );
         continue;
       }
       tables.push(table);

@@ -26,6 +26,9 @@ const PROGRESS = `
       coalesce((SELECT position::pg_lsn >= $2 FROM tide.tide_consumer_offsets WHERE group_name = c.name), false)
       AND NOT EXISTS (SELECT FROM tide.relay_resyncs WHERE pipeline = c.name)
       AND NOT EXISTS (SELECT FROM tide.relay_table_state WHERE pipeline = c.name AND state IN ('waiting', 'copying'))
+      -- Only this knows of a resume that the relay has yet to take up.
+      AND (tide.relay_delivered(c.name, $2, $3)
+           OR EXISTS (SELECT FROM tide.relay_table_state WHERE pipeline = c.name AND state = 'error'))
     END AS delivered
   FROM tide.relay_outbox_config c WHERE c.name = $1`;
 

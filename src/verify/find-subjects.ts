@@ -23,7 +23,7 @@ export async function subjectsOf(
 
 async function tableSubject(inspected: InspectedTable, database: Database): Promise<Subject | Unverifiable> {
   const { table, problem, rowFilter: filter } = inspected;
-  if (problem) return { table, problem };
+  if (problem) return { table, problem, paused: inspected.paused };
   const shape = inspected.shape!;
   const common = { table, from: inspected.from!, filter, warnings: inspected.warnings, unchecked: [] };
   if (table.settings.mode !== 'append') return { ...common, rule: 'equal', shape };

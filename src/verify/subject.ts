@@ -25,6 +25,8 @@ export interface Subject {
 export interface Unverifiable {
   table: SourceTable;
   problem: TidebergError;
+  /** A paused table is skipped, which is no failure. */
+  paused?: boolean;
 }
 
 /** `name` is an outbox's name, or a table's as SQL spells it. */

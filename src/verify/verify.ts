@@ -23,7 +23,11 @@ export async function verifyTables(
   const checks: TableCheck[] = [];
   const verdicts = subjects.map((subject) => {
     const verdict = blankVerdict(context.pipeline, subject.table.id);
-    if ('problem' in subject) return withError(verdict, subject.problem);
+    if ('problem' in subject) {
+      withError(verdict, subject.problem);
+      if (subject.paused) verdict.status = 'skipped';
+      return verdict;
+    }
     verdict.warnings.push(...subject.warnings);
     verdict.unchecked.push(...subject.unchecked);
     checks.push(new TableCheck(subject, verdict, context));

@@ -86,15 +86,15 @@ test('the author is whoever last changed what is exported', async () => {
   expect(await author()).toBe(role.name);
 });
 
-test('nothing is open to PUBLIC, and definer functions pin their search_path', async () => {
+test('only pausing is open to PUBLIC, and definer functions pin their search_path', async () => {
   const open = await db.rows(
     `SELECT name FROM (
        SELECT proname, coalesce(proacl, acldefault('f', proowner)) FROM pg_proc WHERE pronamespace = 'tide'::regnamespace
        UNION ALL SELECT relname, relacl FROM pg_class WHERE relnamespace = 'tide'::regnamespace
        UNION ALL SELECT nspname, nspacl FROM pg_namespace WHERE nspname = 'tide'
-     ) objects (name, acl), aclexplode(acl) WHERE grantee = 0`,
+     ) objects (name, acl), aclexplode(acl) WHERE grantee = 0 ORDER BY 1`,
   );
-  expect(open).toEqual([]);
+  expect(open.map(({ name }) => name)).toEqual(['relay_pause_table', 'relay_resume_table', 'tide']);
   const paths = await db.rows(
     "SELECT DISTINCT proconfig FROM pg_proc WHERE pronamespace = 'tide'::regnamespace AND prosecdef",
   );

@@ -4,6 +4,7 @@ import { TidebergError } from '../../errors.js';
 import type { Database } from '../../postgres/database.js';
 import { shapeOf } from './schema/definition.js';
 import { describe } from './schema/describe.js';
+import { mayReadPauses, pausesOf, resumeStatement } from './schema/pauses.js';
 import { describeRequest, missingTable, Planner, UNREAD_ROW_FILTER } from './schema/plan.js';
 import { RowFilters } from './schema/row-filters.js';
 import { selectTables } from './schema/selection.js';
@@ -15,6 +16,8 @@ export interface InspectedTable {
   exists: boolean;
   /** Why the table cannot be replicated. If this is absent, `shape` and `from` are present. */
   problem?: TidebergError;
+  /** Whether the only `problem` is that a person has paused it. */
+  paused?: boolean;
   warnings: string[];
   shape?: Shape;
   /** The table as it is written after FROM. */
@@ -34,6 +37,7 @@ export async function inspectTables(
 ): Promise<InspectedTable[]> {
   const server = await readServer(database);
   const request = { ...describeRequest(settings, server, []), withoutLsn: true };
+  if (!(await mayReadPauses(database))) request.pausesOf = undefined;
   const { description } = await describe(database, request);
   const selection = selectTables(settings, server.searchPath, description.tables, []);
   const rowFilters = new RowFilters();
@@ -41,6 +45,15 @@ export async function inspectTables(
   const planner = new Planner(settings, server, description, selection, rowFilters);
   return selection.map(({ table, description: described }) => {
     const exists = described !== undefined;
+    const pause = pausesOf({ table, description: described }, description.pauses).find(
+      ({ resumed }) => !resumed,
+    );
+    if (pause) {
+      const problem = new TidebergError('table', `${table.id} is paused.`, {
+        remedy: resumeStatement(pause),
+      });
+      return { table, exists, problem, paused: true, warnings: [] };
+    }
     const plan = described ? planner.plan(table, described) : missingTable(table.id);
     if (plan instanceof TidebergError) return { table, exists, problem: plan, warnings: [] };
     const { warnings, from, rowFilter } = plan;

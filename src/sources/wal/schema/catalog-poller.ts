@@ -6,6 +6,7 @@ import type { SourceServer } from '../server.js';
 import { insertsPublication, type WalSettings } from '../settings.js';
 import { describe, type CatalogPoll, type TableDescription } from './describe.js';
 import type { PreviousDefinitions } from './exclusion-history.js';
+import { isOvertakenByPause, type Pause, pausesOf } from './pauses.js';
 import { describeRequest, type ReplicationPlan, Planner } from './plan.js';
 import { applyEdits, publicationOids, publicationEdits } from './publication.js';
 import { RowFilters } from './row-filters.js';
@@ -16,6 +17,7 @@ export interface PlannedTable extends SelectedTable {
   plan?: ReplicationPlan | TidebergError;
   /** The publication in which a log table stays while it cannot be replicated, so that its changes are not lost. */
   keptIn?: string;
+  pauses: Pause[];
 }
 
 /** A publication edit waits for a table's lock at most this often, because other work queues behind that wait. */
@@ -48,6 +50,10 @@ export class CatalogPoller {
     return publicationOids(this.latest!.description.publications);
   }
 
+  get pauses(): Pause[] {
+    return this.latest!.description.pauses;
+  }
+
   async poll(known: KnownTable[]): Promise<SelectedTable[]> {
     const { settings, server, latest: previous } = this;
     const poll = await describe(this.database, describeRequest(settings, server, known), previous);
@@ -77,6 +83,7 @@ export class CatalogPoller {
       plan: description && planner.plan(table, description),
       keptIn:
         description && table.settings.mode !== 'mirror' ? this.harmlessPublicationOf(description) : undefined,
+      pauses: pausesOf({ table, description }, this.pauses),
     }));
   }
 
@@ -94,7 +101,10 @@ export class CatalogPoller {
     if (edits.length === 0) return undefined;
     const waitForLocks = performance.now() >= this.mayWaitForLocksAt;
     if (waitForLocks) this.mayWaitForLocksAt = performance.now() + LOCK_WAIT_INTERVAL_MS;
-    return applyEdits(this.database, edits, waitForLocks);
+    const polled = { publication: this.settings.publication, pauses: this.pauses };
+    return applyEdits(this.database, edits, waitForLocks, (transaction, oid) =>
+      isOvertakenByPause(transaction, oid, polled),
+    );
   }
 
   /** The oids of the tables that another transaction sees just as the last poll did. */

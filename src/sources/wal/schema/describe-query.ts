@@ -2,6 +2,8 @@
 // the functions that lock a table (pg_partition_tree, pg_relation_size, pg_get_expr, and record_out for a row
 // type), because a long ALTER TABLE would then stall the pipeline.
 
+import { pausesQuery } from './pauses.js';
+
 const CHOSEN = `
   SELECT * FROM (
     SELECT c.*, n.nspname,
@@ -172,9 +174,12 @@ const publications = (serverVersion: number) => `
 
 /**
  * Parameters: table names, table oids, whole schemas, whether all schemas, publications, the author, the
- * previous digest, and the schemas of those names (NULL for any).
+ * previous digest, the schemas of those names (NULL for any), and with `pauses` our publication.
  */
-export function describeQuery(serverVersion: number, wanted: { bytes: boolean; lsn: boolean }): string {
+export function describeQuery(
+  serverVersion: number,
+  wanted: { bytes: boolean; lsn: boolean; pauses: boolean },
+): string {
   const description = wanted.bytes ? 'convert_to(description, getdatabaseencoding())' : 'description';
   const lsn = wanted.lsn ? 'pg_current_wal_insert_lsn()' : "'0/0'";
   return `
@@ -184,6 +189,7 @@ export function describeQuery(serverVersion: number, wanted: { bytes: boolean; l
       SELECT json_build_object(
         'tables', ${list(tables(serverVersion), 'schema, name')},
         'types', ${list(TYPES, 'oid')},
+        'pauses', ${wanted.pauses ? list(pausesQuery('$9'), 'id') : "'[]'::json"},
         'publications', ${list(publications(serverVersion), 'name')})::text AS description)
     SELECT digest, CASE WHEN digest <> $7 THEN ${description} END AS description, ${lsn}::text AS lsn
     FROM whole, encode(sha256(convert_to(description, getdatabaseencoding())), 'hex') digest`;

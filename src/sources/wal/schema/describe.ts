@@ -3,12 +3,14 @@ import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import { type Lsn, parseLsn } from '../lsn.js';
 import type { TablePattern } from '../table-names.js';
 import { describeQuery } from './describe-query.js';
+import type { Pause } from './pauses.js';
 
 /** What the system catalogs say of the chosen tables at one moment. */
 export interface CatalogDescription {
   tables: TableDescription[];
   types: TypeDescription[];
   publications: PublicationDescription[];
+  pauses: Pause[];
 }
 
 export interface TableDescription {
@@ -117,6 +119,8 @@ export interface DescribeRequest {
   oids: number[];
   publications: string[];
   author: string;
+  /** Our publication, by which the pipeline's pauses are found. Without it, none are read. */
+  pausesOf: string | undefined;
 }
 
 export interface CatalogPoll {
@@ -138,7 +142,11 @@ export async function describe(
   const named = request.patterns.filter((pattern) => pattern.name !== undefined);
   const wildcards = request.patterns.filter((pattern) => pattern.name === undefined);
   const { rows } = await database.query<{ digest: string; description: string | Buffer | null; lsn: string }>(
-    describeQuery(request.serverVersion, { bytes: request.encoding !== undefined, lsn: !request.withoutLsn }),
+    describeQuery(request.serverVersion, {
+      bytes: request.encoding !== undefined,
+      lsn: !request.withoutLsn,
+      pauses: !!request.pausesOf,
+    }),
     [
       named.map((pattern) => pattern.name),
       request.oids,
@@ -148,6 +156,7 @@ export async function describe(
       request.author,
       previous?.digest ?? '',
       named.some((pattern) => pattern.schema === undefined) ? null : named.map((pattern) => pattern.schema),
+      ...(request.pausesOf ? [request.pausesOf] : []),
     ],
   );
   const { digest, description, lsn } = rows[0]!;

@@ -49,6 +49,7 @@ export function describeRequest(
     oids: known.map((table) => table.oid),
     publications: publicationsOf(settings),
     author: settings.author,
+    pausesOf: settings.publication,
   };
 }
 

@@ -1,5 +1,5 @@
 import { codeOf, messageOf, TidebergError } from '../../../errors.js';
-import type { Database } from '../../../postgres/database.js';
+import type { Database, Queryable } from '../../../postgres/database.js';
 import type { SourceServer } from '../server.js';
 import { insertsPublication, publicationsOf, type WalSettings } from '../settings.js';
 import { quoteIdentifier, quoteTable, spellIdentifier } from '../table-names.js';
@@ -52,7 +52,28 @@ export async function ensurePublications(
       });
     }
   }
+  if (!settings.userPublication) await shareWithSchemaOwner(database, publicationsOf(settings));
   return publicationOids(await read());
+}
+
+/**
+ * `tide.relay_pause_table` edits our publications as the owner of schema `tide`. If the relay has that role's
+ * rights, it loses nothing by making that role their owner.
+ */
+async function shareWithSchemaOwner(database: Database, publications: string[]): Promise<void> {
+  const { rows } = await database.query<{ statement: string }>(
+    `SELECT format('ALTER PUBLICATION %I OWNER TO %s', pubname, nspowner::regrole) AS statement
+     FROM pg_publication, pg_namespace
+     WHERE pubname = ANY ($1::name[]) AND nspname = 'tide'
+       AND pg_has_role(nspowner, 'USAGE') AND NOT pg_has_role(nspowner, pubowner, 'USAGE')`,
+    [publications],
+  );
+  for (const { statement } of rows) {
+    // If Postgres refuses, only pausing is affected, and its error names the remedy.
+    await database.query(statement).catch((error: unknown) => {
+      if (codeOf(error) !== '42501') throw error;
+    });
+  }
 }
 
 /** A text that changes whenever a publication is dropped or made anew. It is stored in the offset row. */
@@ -92,17 +113,22 @@ export async function applyEdits(
   database: Database,
   edits: PublicationEdit[],
   waitForLocks: boolean,
+  mustNotPublish: (transaction: Queryable, oid: number) => Promise<boolean>,
 ): Promise<Map<number, TidebergError>> {
   const failures = new Map<number, TidebergError>();
   let timeout = waitForLocks ? LOCK_TIMEOUT : '10ms';
   for (const { publication, action, table } of edits) {
     try {
-      await database.transaction((transaction) =>
-        transaction.query(
-          `SET LOCAL lock_timeout = '${timeout}';
+      await database.transaction(async (transaction) => {
+        await transaction.query(
+          `SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+           SET LOCAL lock_timeout = '${timeout}';
+           SAVEPOINT edit;
            ALTER PUBLICATION ${quoteIdentifier(publication)} ${action} TABLE ONLY ${quoteTable(table)}`,
-        ),
-      );
+        );
+        if (action === 'ADD' && (await mustNotPublish(transaction, table.oid)))
+          await transaction.query('ROLLBACK TO edit');
+      });
     } catch (cause) {
       const code = codeOf(cause) ?? '';
       if (code === '55P03') timeout = '10ms';

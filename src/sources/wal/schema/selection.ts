@@ -32,6 +32,7 @@ export function selectTables(
     selected.set(id, { table, description });
   };
   const patterns = settings.tables.map(parseTablePattern);
+  const isLogged = (table: TableDescription) => table.members[0]!.logged;
 
   for (const pattern of patterns) {
     const { name } = pattern;
@@ -39,7 +40,7 @@ export function selectTables(
       const isPublished = (table: TableDescription) =>
         !settings.userPublication || table.memberships.length > 0;
       for (const table of described) {
-        if (table.ordinary && matches(pattern, table) && isPublished(table))
+        if (table.ordinary && isLogged(table) && matches(pattern, table) && isPublished(table))
           select(table.schema, table.name, table);
       }
       for (const table of known) if (matches(pattern, table)) select(table.schema, table.name);
@@ -60,7 +61,9 @@ export function selectTables(
   for (const { schema, name, oid } of known) {
     const entry = selected.get(spellTable(schema, name));
     if (entry && !entry.description && !taken.has(oid)) {
-      entry.description = described.find((table) => table.oid === oid);
+      // An unlogged table is left out unless it is named. Then it is kept, to be reported as an error.
+      const isNamed = patterns.some((pattern) => pattern.name !== undefined && matches(pattern, entry.table));
+      entry.description = described.find((table) => table.oid === oid && (isNamed || isLogged(table)));
     }
   }
   return [...selected.values()];

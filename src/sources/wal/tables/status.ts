@@ -1,4 +1,5 @@
 import type { SourceContext, TableStatus } from '../../source.js';
+import { resumeStatement } from '../schema/pauses.js';
 import type { TrackedTable } from './tracked-table.js';
 
 /** Reports a table's status whenever it has changed, and logs each new warning once. */
@@ -52,10 +53,18 @@ function statusOf({ state, writers }: TrackedTable): TableStatus {
       return { state: 'streaming' };
     case 'stopped':
       return { state: 'error', message: state.error.message, remedy: state.error.remedy };
+    case 'paused':
+      return state.pause.resumed
+        ? { state: 'waiting', message: again('it was paused') }
+        : {
+            state: 'paused',
+            message: 'It is paused, so its changes are not delivered.',
+            remedy: resumeStatement(state.pause),
+          };
     case 'dropped':
       return {
         state: 'dropped',
-        message: 'The source table was dropped or renamed. Its Iceberg table is kept.',
+        message: 'The source table was dropped, renamed or made unlogged. Its Iceberg table is kept.',
       };
   }
 }

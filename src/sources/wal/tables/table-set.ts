@@ -15,6 +15,7 @@ import type { TableOffset } from './continuity.js';
 import { followDdl } from './follow-ddl.js';
 import { LakeOpener } from './lake-opener.js';
 import type { OffsetRow } from './offset-row.js';
+import { awaitsResume, completeResumes, holdingPause, isSettled, unlessPaused } from './pausing.js';
 import { resume } from './resume.js';
 import { StatusPublisher } from './status.js';
 import { type TableContext, type TrackedTable, trackTable } from './tracked-table.js';
@@ -63,7 +64,10 @@ export class TableSet {
   }
 
   get hasPendingCopy(): boolean {
-    return this.all.some(({ state }) => state.name === 'waiting' || state.name === 'copying');
+    return (
+      this.all.some(({ state }) => state.name === 'waiting' || state.name === 'copying') ||
+      this.withPauses().some(({ table, pauses }) => awaitsResume(table, pauses))
+    );
   }
 
   /** Whether it is time to retry a stopped table whose changes wait in the slot. */
@@ -71,12 +75,15 @@ export class TableSet {
     return this.all.some((table) => table.waitsInSlot && isRetryDue(table));
   }
 
-  /** How far the stream must be read before every finished copy and requested resync can be committed. */
+  /** How far the stream must be read before every finished copy, requested resync and pause can be committed. */
   get awaitedPosition(): Lsn | undefined {
     const copies = this.all.flatMap(({ state }) =>
       state.name === 'copying' ? (state.job.readyAt ?? []) : [],
     );
-    const positions = copies.concat(this.resyncDueAt ?? []);
+    const positions = copies.concat(
+      this.resyncDueAt ?? [],
+      this.withPauses().flatMap(({ table }) => table.goneAt ?? []),
+    );
     return positions.length > 0 ? positions.reduce(later) : undefined;
   }
 
@@ -133,6 +140,7 @@ export class TableSet {
         },
       );
     }
+    this.noteResumes();
     const unpublishable = await this.poller.publish(this.plans());
     if (unpublishable) await this.discover();
 
@@ -179,14 +187,38 @@ export class TableSet {
       const delivered = committed !== undefined && committed >= this.resyncsSeenAt.get(id)!;
       for (const table of this.covered(spelling).filter(({ resyncs }) => !resyncs.includes(id))) {
         if (table.isLogTable && table.inStep && !delivered) continue;
-        table.resync([...table.resyncs.filter((old) => pending.some((request) => request.id === old)), id]);
+        table.resync([...this.openRequestsOf(table), id]);
       }
     }
   }
 
+  /** Starts the copies of resumed tables that have delivered their changes from before the pause. */
+  private noteResumes(): void {
+    for (const { table, pauses } of this.withPauses()) {
+      if (!awaitsResume(table, pauses) || table.inStep) continue;
+      table.resync(
+        [...new Set([...this.openRequestsOf(table), ...pauses.map(({ id }) => id)])],
+        'it was paused',
+      );
+    }
+  }
+
+  /** The requests for a resync, and the resumes, that the table has taken up and that are not completed yet. */
+  private openRequestsOf(table: TrackedTable): string[] {
+    const open = [...this.context.resyncs.pending(), ...this.poller.pauses];
+    return table.resyncs.filter((id) => open.some((request) => request.id === id));
+  }
+
+  private withPauses() {
+    if (this.poller.pauses.length === 0) return [];
+    return this.plans().flatMap(({ table, pauses }) =>
+      pauses.length > 0 ? { table: this.byId.get(table.id)!, pauses } : [],
+    );
+  }
+
   /** Completes each request for which no table is still waiting or being copied. */
   async completeResyncs(): Promise<void> {
-    const isSettled = (table: TrackedTable) => !['new', 'waiting', 'copying'].includes(table.state.name);
+    await completeResumes(this.context, this.poller.pauses, this.withPauses());
     const answered = this.context.resyncs
       .pending()
       .filter(({ id, table }) =>
@@ -246,7 +278,9 @@ export class TableSet {
     if (this.planned?.description !== description) {
       this.planned = { description, tables: this.poller.plan((id) => this.previousDefinitionOf(id)) };
     }
-    return this.planned.tables;
+    return this.planned.tables.map((planned) =>
+      planned.pauses.length > 0 ? unlessPaused(this.byId.get(planned.table.id)!, planned) : planned,
+    );
   }
 
   private previousDefinitionOf(id: string): ExclusionRecord | undefined {
@@ -266,7 +300,7 @@ export class TableSet {
   }
 
   /** Moves one table to the state that the latest catalog poll calls for. */
-  private async follow(table: TrackedTable, { plan, keptIn }: PlannedTable): Promise<void> {
+  private async follow(table: TrackedTable, { plan, keptIn, pauses }: PlannedTable): Promise<void> {
     const before = { plan: table.plan, state: table.state };
     if (plan instanceof TidebergError) return table.stopUntilReplicable(plan, keptIn !== undefined);
     // Until the checkpoint has been read, a plan may not know that an excluded column was renamed.
@@ -282,6 +316,8 @@ export class TableSet {
     if (table.state.name === 'new' && table.lake) await this.opener.proveIfMissing(table);
     if (table.state.name === 'new' && table.lake) this.resume(table);
 
+    const pause = holdingPause(table, pauses);
+    if (pause) return table.pause(pause, this.poller.lsn);
     if (!plan) return table.sourceMissing(this.poller.lsn);
     const republished = plan.definition.membership !== before.plan?.definition.membership;
     if (before.state.name === 'waiting' && republished) table.forgetWriters();
@@ -321,5 +357,9 @@ function isRetryDue({ state }: TrackedTable): boolean {
 
 /** Whether the table goes on as soon as its source table exists and can be replicated. */
 function awaitsSourceTable({ state }: TrackedTable): boolean {
-  return state.name === 'dropped' || (state.name === 'stopped' && state.retryAt === 'when-replicable');
+  return (
+    state.name === 'dropped' ||
+    state.name === 'paused' ||
+    (state.name === 'stopped' && state.retryAt === 'when-replicable')
+  );
 }

@@ -7,7 +7,7 @@
 //   waiting           copying    beginCopy            Its writers have ended, and a snapshot has been taken.
 //   copying           streaming  committed            The copy is in the lake, with the changes made meanwhile.
 //   any but dropped   waiting    waitForCopy          It was never copied, or DDL or a setting changed its rows.
-//                                resync               A person asked. A table that was never opened becomes new.
+//                                resync               A person asked, or resumed it. If never opened, it becomes new.
 //                                fallOutOfStep        Changes are missing. A log table stops instead.
 //                                lakeChanged          The lake lost our commits. A log table stops instead.
 //   any but dropped   stopped    fail, failToOpen     Opening, copying or committing it failed.
@@ -16,6 +16,8 @@
 //   stopped, dropped  new        reopen               Its retry is due, or its source table is usable again.
 //   streaming         dropped    dropIfDrained        Its source table is gone, and its last changes are flushed.
 //   any other         dropped    sourceMissing        Its source table is gone. One that never existed stops.
+//   streaming         paused     dropIfDrained        It was paused, and its changes from before are flushed.
+//   any other         paused     pause                It was paused.
 //   any               dropped    leavePipeline        The pipeline no longer selects it.
 //
 // `forgetWriters` and `retryIfNowReplicable` enter the same state anew.
@@ -34,6 +36,7 @@ import type { ChangeConsumer } from '../decode/router.js';
 import type { TableChanges } from '../decode/table-changes.js';
 import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
 import type { TableDefinition } from '../schema/definition.js';
+import type { Pause } from '../schema/pauses.js';
 import { missingTable, type ReplicationPlan } from '../schema/plan.js';
 import { type CheckpointState, type EarlierDefinition, settingsDigest } from './checkpoint-state.js';
 import type { CarriedPosition } from './continuity.js';
@@ -48,6 +51,7 @@ export type TableState = Readonly<
   | { name: 'copying'; reason: string | undefined; job: CopyJob }
   | { name: 'streaming' }
   | { name: 'stopped'; error: TidebergError; retryAt: RetryAt; slotHeldAt?: Lsn }
+  | { name: 'paused'; pause: Pause }
   | { name: 'dropped' }
 >;
 
@@ -96,8 +100,9 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
   writers: readonly Writer[] | undefined;
   /** While it waits: the transactions whose changes were skipped, and which its copy must therefore see. */
   private readonly skippedXids = new Set<number>();
-  /** The source table is gone, but changes from before this position may still arrive. */
-  private goneAt: Lsn | undefined;
+  /** The source table is gone or paused, but changes from before this position may still arrive. */
+  goneAt: Lsn | undefined;
+  private comingPause: Pause | undefined;
   private changes: TableChanges;
 
   constructor(
@@ -167,11 +172,11 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
     if (reason) this.shared.context.log.info({ table: this.id, reason }, 'Copying the table again');
   }
 
-  resync(requestIds: string[]): void {
+  resync(requestIds: string[], reason = 'a resync was asked for'): void {
     this.resyncs = requestIds;
     this.copyRequested = true;
     if (this.state.name === 'new' || this.state.name === 'dropped') return;
-    if (this.lake) this.waitForCopy('a resync was asked for');
+    if (this.lake) this.waitForCopy(reason);
     else this.enter({ name: 'new' });
   }
 
@@ -227,6 +232,7 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
 
   dropIfDrained(flushedTo: Lsn): void {
     if (this.goneAt === undefined || flushedTo < this.goneAt) return;
+    if (this.comingPause) return this.enterPause(this.comingPause);
     this.drop();
     this.shared.context.log.warn({ table: this.id }, 'The source table is gone; its Iceberg table is kept');
   }
@@ -237,6 +243,12 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
     else if (this.state.name !== 'dropped' && !this.waitsInSlot) this.drop();
   }
 
+  pause(pause: Pause, polledAt: Lsn): void {
+    if (!this.isStreaming) return this.enterPause(pause);
+    this.goneAt ??= polledAt;
+    this.comingPause = pause;
+  }
+
   leavePipeline(): void {
     this.enter({ name: 'dropped' });
   }
@@ -244,6 +256,12 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
   /** A transaction that wrote before the table was published again sends no rows, so the wait starts over. */
   forgetWriters(): void {
     this.enter({ ...this.state });
+  }
+
+  private enterPause(pause: Pause): void {
+    if (this.state.name !== 'paused') this.shared.context.log.info({ table: this.id }, 'Paused');
+    this.gap = 'it was paused';
+    this.enter({ name: 'paused', pause });
   }
 
   private drop(): void {
@@ -267,7 +285,7 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
     this.takeChanges().remove();
     this.state = state;
     this.earlierDefinitions = this.warnings = [];
-    this.goneAt = this.writers = undefined;
+    this.goneAt = this.comingPause = this.writers = undefined;
   }
 
   // The methods from here on leave the table in its state.
@@ -314,7 +332,7 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
   /** `plan` is absent if the source table is missing. */
   replan(plan: ReplicationPlan | undefined): void {
     this.plan = plan;
-    if (plan) this.goneAt = undefined;
+    if (plan) this.goneAt = this.comingPause = undefined;
   }
 
   redefine(definition: TableDefinition, earlier = this.earlierDefinitions): void {
