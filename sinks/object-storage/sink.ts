@@ -88,6 +88,10 @@ export class ObjectStorageSink implements Sink {
     return Promise.reject(new TidebergError('config', 'The object_storage sink takes outboxes only'));
   }
 
+  stageChanges(): Promise<never> {
+    return this.stage();
+  }
+
   discard(): Promise<never> {
     return this.stage();
   }

@@ -23,6 +23,8 @@ export interface Spool {
   unchanged: number[];
   /** The key when these changes were made, where the stream tells it. A log's shape may have another by now. */
   key?: number[];
+  /** Every value of the column `SOURCE_PARTITION`, if the spool has it. */
+  partitions?: number[];
   /**
    * The source cut a long run of inserts in two before this spool. Inserts do not depend on each other, so a sink may
    * write the two halves at the same time.
@@ -82,6 +84,17 @@ export const START_POSITION = 'start';
 /** One part of a copy that a sink has written but does not show yet. Survives JSON and a change of owner. */
 export type StagedPiece = string;
 
+/** Rows that were read from Postgres, and that precede a batch's spools. */
+export interface BatchCopy {
+  /** The shape that the pieces were staged with. */
+  shape: Shape;
+  pieces: StagedPiece[];
+  /** The source partitions that were read. Absent if the whole table was. */
+  partitions?: number[];
+  /** Changes that were staged while the copy was read. They come before the spools. */
+  changes?: StagedPiece[];
+}
+
 export interface Rejection {
   outboxId: string;
   reason: string;
@@ -96,10 +109,14 @@ export interface TableBatch {
   expected: string | undefined;
   checkpoint: Checkpoint;
   /**
-   * A full copy that precedes the spools, and the shape that it was staged with. It replaces a mirror's rows.
-   * A changelog appends it, and an `append` table takes the rows of it that it lacks.
+   * A whole copy replaces a mirror's rows. A changelog appends a copy, and an `append` table takes the rows of it that
+   * it lacks.
    */
-  copy?: { shape: Shape; pieces: StagedPiece[] };
+  copy?: BatchCopy;
+  /** A mirror loses its stored rows of these source partitions, except those that the copy found to be still there. */
+  replacedPartitions?: number[];
+  /** For each source partition that was truncated, dropped or read anew: its changes up to this `seq` do not count. */
+  voidedUpTo?: Record<number, number>;
   /** A mirror is emptied before the spools apply. */
   truncate?: boolean;
   spools: Spool[];

@@ -32,4 +32,18 @@ export interface Shape {
   key: number[];
   /** The database is not in UTF8, so a stand-in in a text is for a byte that has no character. */
   standIns?: boolean;
+  /**
+   * Set if Postgres sends the rows of each partition or inheriting child apart. Spools then have the column
+   * `SOURCE_PARTITION`, which a mirror remembers. With `own-keys`, a key is unique only within its partition, so `key`
+   * is empty and each spool names its own.
+   */
+  partitions?: 'shared-key' | 'own-keys';
 }
+
+/** The oid of the partition or inheriting child that holds a row. Its id is beyond any `attnum`. */
+export const SOURCE_PARTITION: Column = {
+  id: 200_001,
+  name: '_source_partition',
+  type: builtin('int8'),
+  notNull: false,
+};

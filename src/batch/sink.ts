@@ -26,7 +26,15 @@ export interface Sink {
    */
   recreate(table: SourceTable, shape: Shape): Promise<OpenedTable>;
   /** Writes part of a copy without showing it. May run beside `commit` and beside itself. */
-  stage(table: SourceTable, shape: Shape, rows: Spool, position: string): Promise<StagedPiece>;
+  stage(
+    table: SourceTable,
+    shape: Shape,
+    rows: Spool,
+    position: string,
+    options?: StageOptions,
+  ): Promise<StagedPiece>;
+  /** Keeps changes that wait for a copy, so that their source need not. Columns that `shape` lacks are left out. */
+  stageChanges(table: SourceTable, shape: Shape, changes: Spool): Promise<StagedPiece>;
   /** Removes pieces that will never be committed. */
   discard(table: SourceTable, pieces: StagedPiece[]): Promise<void>;
   /** Returns once the batches are durable, with an outcome for each, in order. One call runs at a time. */
@@ -35,6 +43,19 @@ export interface Sink {
   settle?(): Promise<void>;
   /** Stops background work. */
   close(): Promise<void>;
+}
+
+export interface StageOptions {
+  /** The copy is of some partitions only, so the table keeps its other rows. */
+  partial?: boolean;
+  /** Compares the rows with a mirror's, and writes only those that it lacks. */
+  reconcile?: {
+    /**
+     * Set for rows without a key, which may repeat. Of all the pieces with the same id, only one can count a stored
+     * row as its own.
+     */
+    scanId?: string;
+  };
 }
 
 export interface OpenedTable {

@@ -5,12 +5,14 @@ import {
   type OpenedTable,
   type Sink,
   type SinkContext,
+  type StageOptions,
   TableMissing,
 } from '../batch/sink.js';
 import { hasKind, TidebergError } from '../errors.js';
 import { commitTables } from './commit/commit-loop.js';
 import { PendingCommit } from './commit/pending-commit.js';
 import { RescueWarnings } from './commit/rescue-warnings.js';
+import { stageChanges } from './commit/staged-changes.js';
 import { discardPieces, stagePiece } from './commit/staging.js';
 import { TableHandle } from './commit/table-handle.js';
 import { MaintenanceScheduler } from './maintain/scheduler.js';
@@ -58,6 +60,7 @@ export class LakeSink implements Sink {
 
   async claim(table: SourceTable, { takeOver }: { takeOver: boolean }): Promise<OpenedTable> {
     const handle = this.handleOf(table);
+    handle.endReconciliation();
     if (handle.catalogIsBehind) {
       await this.context.fence();
       await this.format.rejoin!(handle.id, { keepLater: takeOver });
@@ -80,8 +83,18 @@ export class LakeSink implements Sink {
     throw new TidebergError('unavailable', `The catalog did not show ${handle.name} for a moment.`);
   }
 
-  async stage(table: SourceTable, shape: Shape, rows: Spool, position: string): Promise<StagedPiece> {
-    return stagePiece(this.handleOf(table), table, shape, rows, position);
+  async stage(
+    table: SourceTable,
+    shape: Shape,
+    rows: Spool,
+    position: string,
+    options: StageOptions = {},
+  ): Promise<StagedPiece> {
+    return stagePiece(this.handleOf(table), table, shape, rows, position, options);
+  }
+
+  async stageChanges(table: SourceTable, shape: Shape, changes: Spool): Promise<StagedPiece> {
+    return stageChanges(this.handleOf(table), table, shape, changes);
   }
 
   async discard(table: SourceTable, pieces: StagedPiece[]): Promise<void> {
@@ -97,6 +110,7 @@ export class LakeSink implements Sink {
     this.scheduler.catchUp.noteCommit(bytes, Date.now());
     await commitTables(this.format, commits, this.context.signal);
     for (const { handle, outcome } of commits) {
+      handle.endReconciliation();
       if (!outcome?.committed) continue;
       this.watch(handle);
       this.rescueWarnings.note(handle.source.id, handle.name, outcome.rescuedValues);

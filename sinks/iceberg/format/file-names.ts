@@ -13,8 +13,12 @@ export function newFileName(metadata: TableMetadata, extension: string): string 
   return `${prefixOf(metadata)}${randomUUID()}.${extension}`;
 }
 
-export function newFileUrl(metadata: TableMetadata, extension: 'parquet' | 'puffin'): string {
-  return `${dataFolder(metadata)}/${newFileName(metadata, `${REVISION}.${extension}`)}`;
+export function newFileUrl(
+  metadata: TableMetadata,
+  extension: 'parquet' | 'puffin',
+  labels: string[] = [],
+): string {
+  return `${dataFolder(metadata)}/${newFileName(metadata, [...labels, REVISION, extension].join('.'))}`;
 }
 
 export function newManifestUrl(metadata: TableMetadata, kind: 'manifest' | 'list'): string {

@@ -44,8 +44,8 @@ export class WritableIcebergTable implements WritableTable {
     return usesDeletionVectors(this.metadata);
   }
 
-  newDataFileUrl(): string {
-    return newFileUrl(this.metadata, 'parquet');
+  newDataFileUrl(labels?: string[]): string {
+    return newFileUrl(this.metadata, 'parquet', labels);
   }
 
   readDeletes(work: FileReading, deletes: DeleteFile, data: DataFile): Promise<Positions> {

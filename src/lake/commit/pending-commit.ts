@@ -100,7 +100,8 @@ export class PendingCommit {
     handle.requireWritable(table, batch.table);
 
     const held = table.checkpoint?.position;
-    if (held === undefined && batch.expected !== undefined && !batch.copy) {
+    const isWholeCopy = batch.copy !== undefined && !batch.copy.partitions;
+    if (held === undefined && batch.expected !== undefined && !isWholeCopy) {
       throw needsCopy(`The ${table.rules.name} table ${handle.name} was replaced`);
     }
     if (held !== undefined && held !== batch.expected) {
@@ -116,7 +117,7 @@ export class PendingCommit {
     const damage = table.findDamage(batch.table.settings.mode);
     const mirror = batch.table.settings.mode === 'mirror' && batch.table.kind === 'table';
     const mended =
-      batch.copy || batch.redelivery || (mirror ? batch.truncate : damage === handle.reportedDamage);
+      isWholeCopy || batch.redelivery || (mirror ? batch.truncate : damage === handle.reportedDamage);
     if (damage && !mended) throw needsCopy(damage);
     return table;
   }
@@ -148,6 +149,7 @@ export class PendingCommit {
  */
 async function stillApply({ base, touched }: BatchFiles, table: LakeTable): Promise<boolean> {
   if (base.schemaVersion !== table.schemaVersion || base.layoutVersion !== table.layoutVersion) return false;
+  if (touched === 'all') return base.version === table.version;
   if (touched.length === 0) return true;
   const now = new Map((await table.liveFiles()).map((live) => [live.file.path, deleteKeys(live)]));
   return touched.every((live) => now.get(live.file.path) === deleteKeys(live));

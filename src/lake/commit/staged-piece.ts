@@ -1,6 +1,6 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
-import type { StagedPiece } from '../../batch/batch.js';
-import type { StagedFiles } from '../model/lake-table.js';
+import type { Spool, StagedPiece } from '../../batch/batch.js';
+import type { StagedFiles, WritableTable } from '../model/lake-table.js';
 
 /** Part of a copy: files that no snapshot lists yet, and what they take for granted about their table. */
 export interface Piece extends StagedFiles {
@@ -13,19 +13,42 @@ export interface Piece extends StagedFiles {
   /** Uncompressed. */
   bytes: number;
   longestLine: number;
+  /** The file that lists the stored rows which stand for some of the piece's. `exclusive` rows stand for only one. */
+  kept?: { url: string; exclusive: boolean };
+}
+
+/** Changes that wait for a copy. */
+export interface StagedChanges {
+  tableUuid: string;
+  /** Its path is the URL of the staged file. */
+  spool: Spool;
+}
+
+/** It is named as the table's own files are, so that it is removed as an orphan if its copy is never committed. */
+export function stagedFileUrl(table: WritableTable, extension: 'kept' | 'changes'): string {
+  return table.newDataFileUrl().replace(/parquet$/, extension);
+}
+
+export function urlsOf(staged: Piece | StagedChanges): string[] {
+  if ('spool' in staged) return [staged.spool.path];
+  return [...staged.files.map((file) => file.path), ...(staged.kept ? [staged.kept.url] : [])];
 }
 
 /** A copy may be finished by a later release than began it, so the stored keys never change. */
 type StoredPiece = Omit<Piece, 'columnsDigest'> & { layout: string };
 
-export function encodePiece({ columnsDigest, ...rest }: Piece): StagedPiece {
-  const stored: StoredPiece = { ...rest, layout: columnsDigest };
-  return deflateRawSync(JSON.stringify(stored, tag)).toString('base64');
+export function encodeStaged(staged: Piece | StagedChanges): StagedPiece {
+  const storedForm = ({ columnsDigest, ...rest }: Piece): StoredPiece => ({ ...rest, layout: columnsDigest });
+  return deflateRawSync(JSON.stringify('spool' in staged ? staged : storedForm(staged), tag)).toString(
+    'base64',
+  );
 }
 
-export function decodePiece(staged: StagedPiece): Piece {
+export function decodeStaged(staged: StagedPiece): Piece | StagedChanges {
   const json = inflateRawSync(Buffer.from(staged, 'base64')).toString();
-  const { layout: columnsDigest, ...rest } = JSON.parse(json, untag) as StoredPiece;
+  const stored = JSON.parse(json, untag) as StoredPiece | StagedChanges;
+  if ('spool' in stored) return stored;
+  const { layout: columnsDigest, ...rest } = stored;
   return { ...rest, columnsDigest };
 }
 

@@ -1,9 +1,13 @@
-import type { SourceTable, Spool, StagedPiece, TableBatch } from '../../batch/batch.js';
+import type { DuckDBConnection } from '@duckdb/node-api';
+import type { BatchCopy, SourceTable, Spool, StagedPiece, TableBatch } from '../../batch/batch.js';
 import type { Shape } from '../../batch/shape.js';
+import type { StageOptions } from '../../batch/sink.js';
 import { demandOf } from '../../batch/spool-reader.js';
 import { hasKind } from '../../errors.js';
 import { inParallel } from '../../parallel.js';
 import { copyContent, encodingOf } from '../encode/content.js';
+import { encodeKeptRows } from '../merge/kept-rows.js';
+import { longestRowOf } from '../model/properties.js';
 import { RowWriter } from '../merge/row-writer.js';
 import { isRescuedField } from '../model/column-map.js';
 import { allFields, spellType } from '../model/fields.js';
@@ -14,7 +18,14 @@ import { draftForCopy } from '../schema/evolution-steps.js';
 import { type SchemaDraft, withRescuedField } from '../schema/schema-draft.js';
 import { cacheName } from '../work/file-cache.js';
 import { runFileWork } from '../work/file-work.js';
-import { decodePiece, encodePiece, type Piece } from './staged-piece.js';
+import {
+  decodeStaged,
+  encodeStaged,
+  type Piece,
+  type StagedChanges,
+  stagedFileUrl,
+  urlsOf,
+} from './staged-piece.js';
 import type { TableHandle } from './table-handle.js';
 
 const PARALLEL_CHECKS = 16;
@@ -26,66 +37,103 @@ export async function stagePiece(
   source: Shape,
   spool: Spool,
   position: string,
+  { partial = false, reconcile }: StageOptions,
 ): Promise<StagedPiece> {
   const { engine, signal, maxRecordsPerFile } = handle.context;
   const content = await copyContent(handle.context, table, source, spool, position);
   const base = await handle.ensure(table, content);
-  const draft = draftForCopy(base, table, content.shape);
+  const reconciliation = reconcile && base.holdsRows ? await handle.reconciliation() : undefined;
   const target = { base, shape: content.shape, settings: table.settings, maxRecordsPerFile };
-  const options = { ...demandOf([spool]), signal, background: true };
-  const { result: writer } = await runFileWork(
+  const demand = demandOf([spool]);
+  const longestLine = Math.max(demand.longestLine, reconciliation ? longestRowOf(base) : 0);
+
+  const { result } = await runFileWork(
     { engine, store: base.store, cache: handle.cache },
-    options,
-    async (work) => {
+    { ...demand, longestLine, signal, background: true },
+    async (work): Promise<Piece> => {
+      const draft = await draftForCopy(work.duck, base, table, content.shape, partial);
       const writer = new RowWriter(work, target, draft);
       if (spool.lines > 0) await writer.writeLines(content.rows);
-      return writer;
+      const scanId = reconcile?.scanId;
+      const keptRows = await reconciliation?.leaveOutStoredRows(work, writer, { ...spool, scanId });
+      const kept = keptRows?.size ? { url: stagedFileUrl(base, 'kept'), exclusive: !!scanId } : undefined;
+      if (kept) work.contents.set(kept.url, encodeKeptRows(keptRows!));
+      return {
+        tableUuid: base.uuid,
+        columnsDigest: digestOfColumns(draft),
+        rescuedFieldId: writer.plan.rescued?.id,
+        ...writer.plan.table.describeStaged(writer.files),
+        rescuedValues: writer.rescuedValues,
+        bytes: spool.bytes,
+        longestLine: spool.longestLine,
+        kept,
+      };
     },
   );
-  return encodePiece({
-    tableUuid: base.uuid,
-    columnsDigest: digestOfColumns(draft),
-    rescuedFieldId: writer.plan.rescued?.id,
-    ...writer.plan.table.describeStaged(writer.files),
-    rescuedValues: writer.rescuedValues,
-    bytes: spool.bytes,
-    longestLine: spool.longestLine,
-  });
+  return encodeStaged(result);
 }
 
 export interface StagedCopy {
-  draft: SchemaDraft;
   pieces: Piece[];
+  changes: StagedChanges[];
+  /** Every file that was staged for it. */
+  urls: string[];
+  longestLine: number;
+  rescuedValues: number;
 }
 
-/** Throws `needs-copy` unless every piece is still there, and still fits the table. */
-export async function openCopy(
+/** Throws `needs-copy` unless every piece is still there. */
+export async function openCopy(base: LakeTable, copy: BatchCopy): Promise<StagedCopy> {
+  const all = [...new Set([...copy.pieces, ...(copy.changes ?? [])])].map(decodeStaged);
+  if (all.some(({ tableUuid }) => tableUuid !== base.uuid))
+    throw needsCopy(`The ${base.rules.name} table was replaced during the copy`);
+  const changes = all.filter((staged) => 'spool' in staged);
+  const pieces = all.filter((staged) => 'files' in staged);
+
+  const lastBytes = pieces.flatMap(({ files }) =>
+    files.map(({ path, bytes }) => ({ path, offset: bytes - 4 })),
+  );
+  const firstBytes = changes.map(({ spool }) => ({ path: spool.path, offset: 0 }));
+  await inParallel([...lastBytes, ...firstBytes], PARALLEL_CHECKS, ({ path, offset }) =>
+    base.store.read(path, { offset, length: 4 }).catch((error: unknown) => {
+      throw hasKind(error, 'not-found') ? needsCopy(`The staged file ${path} is gone`) : error;
+    }),
+  );
+  const lines = [...pieces, ...changes.map(({ spool }) => spool)];
+  return {
+    pieces,
+    changes,
+    urls: all.flatMap(urlsOf),
+    longestLine: lines.reduce((most, { longestLine }) => Math.max(most, longestLine), 0),
+    rescuedValues: pieces.reduce((sum, piece) => sum + piece.rescuedValues, 0),
+  };
+}
+
+/** The columns that the pieces were written in. Throws `needs-copy` unless they still fit the table. */
+export async function draftOfCopy(
+  duck: DuckDBConnection,
   base: LakeTable,
   { table, copy }: TableBatch,
-): Promise<StagedCopy | undefined> {
-  if (!copy) return undefined;
-  const pieces = [...new Set(copy.pieces)].map(decodePiece);
-  let draft = draftForCopy(base, table, encodingOf(table).shape(copy.shape));
+  { pieces }: StagedCopy,
+): Promise<SchemaDraft> {
+  const shape = encodingOf(table).shape(copy!.shape);
+  let draft = await draftForCopy(duck, base, table, shape, copy!.partitions !== undefined);
   if (pieces.some((piece) => piece.rescuedFieldId !== undefined)) draft = withRescuedField(draft);
   const [columnsDigest, rescuedId] = [digestOfColumns(draft), draft.fields.find(isRescuedField)?.id];
   for (const piece of pieces) {
-    if (piece.tableUuid !== base.uuid)
-      throw needsCopy(`The ${base.rules.name} table was replaced during the copy`);
     if (piece.columnsDigest !== columnsDigest || (piece.rescuedFieldId ?? rescuedId) !== rescuedId) {
       throw needsCopy(`The ${base.rules.name} table's columns changed during the copy`);
     }
   }
-  const files = pieces.flatMap((piece) => piece.files);
-  await inParallel(files, PARALLEL_CHECKS, (file) =>
-    base.store.read(file.path, { offset: file.bytes - 4, length: 4 }).catch((error: unknown) => {
-      throw hasKind(error, 'not-found') ? needsCopy(`The staged file ${file.path} is gone`) : error;
-    }),
-  );
-  return { draft, pieces };
+  return draft;
 }
 
 /** Throws `needs-copy` if a piece was partitioned in a way that the planned table does not know. */
-export function filesOfCopy({ pieces, draft }: StagedCopy, planned: PlannedLakeTable): DataFile[] {
+export function filesOfCopy(
+  { pieces }: StagedCopy,
+  draft: SchemaDraft,
+  planned: PlannedLakeTable,
+): DataFile[] {
   return pieces.flatMap((piece) => {
     const files = planned.readStaged(piece, draft.fields);
     if (!files) throw needsCopy('The partitioning changed during the copy');
@@ -93,17 +141,14 @@ export function filesOfCopy({ pieces, draft }: StagedCopy, planned: PlannedLakeT
   });
 }
 
-export function stagedUrls(pieces: Piece[]): string[] {
-  return pieces.flatMap((piece) => piece.files.map((file) => file.path));
-}
-
 export async function discardPieces(handle: TableHandle, staged: StagedPiece[]): Promise<void> {
   const base = await handle.load();
   if (!base) return;
   // A source that was killed just after a commit cannot know that its pieces went in.
   const listed = new Set((await base.liveFiles()).map(({ file }) => file.path));
-  const pieces = staged.map(decodePiece).filter((piece) => piece.tableUuid === base.uuid);
-  const urls = stagedUrls(pieces);
+  const urls = staged
+    .map(decodeStaged)
+    .flatMap((piece) => (piece.tableUuid === base.uuid ? urlsOf(piece) : []));
   if (urls.some((url) => listed.has(url) || handle.inDoubt.has(url))) return;
   await base.store.delete(urls);
 }

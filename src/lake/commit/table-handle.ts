@@ -3,6 +3,8 @@ import type { Shape } from '../../batch/shape.js';
 import type { SinkContext } from '../../batch/sink.js';
 import { asTableFault, hasKind, TidebergError } from '../../errors.js';
 import { batchContent, type BatchContent, encodingOf } from '../encode/content.js';
+import { Lock } from '../../lock.js';
+import { Reconciliation } from '../merge/reconciliation.js';
 import { TableIndexes } from '../merge/index-folder.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { isClaimed, ownerProperties, requireWritable } from '../model/properties.js';
@@ -29,7 +31,8 @@ export class TableHandle {
   /** Counts the changes of `seen`, so that a slow load cannot overwrite a newer state. */
   private sightings = 0;
   private creating: Promise<LakeTable> | undefined;
-  private lastTurn: Promise<void> = Promise.resolve();
+  private reconciling: Promise<Reconciliation> | undefined;
+  private readonly turns = new Lock();
 
   constructor(
     readonly id: TableId,
@@ -87,13 +90,27 @@ export class TableHandle {
     );
   }
 
+  /** The comparison of a copy with the table. It lasts until a delivery has been tried, or the table is claimed anew. */
+  async reconciliation(): Promise<Reconciliation> {
+    // A compaction that holds the lock may finish. Later ones see that the table's files must stay where they are.
+    this.reconciling ??= this.turns.holding(async () => {
+      const known = this.seen!;
+      return new Reconciliation(
+        (await this.load().catch(() => known)) ?? known,
+        await this.cache.scratchPath(),
+      );
+    });
+    return this.reconciling;
+  }
+
+  endReconciliation(): void {
+    this.reconciling?.then((ended) => ended.close()).catch(() => undefined);
+    this.reconciling = undefined;
+  }
+
   /** Waits for the lock, and returns the function that releases it. */
-  async lock(): Promise<() => void> {
-    const earlier = this.lastTurn;
-    let release!: () => void;
-    this.lastTurn = new Promise((resolve) => (release = resolve));
-    await earlier;
-    return release;
+  lock(): Promise<() => void> {
+    return this.turns.acquire();
   }
 
   forMaintenance(): MaintainedTable {
@@ -102,15 +119,9 @@ export class TableHandle {
       cleanUp: this.format.cleanUp,
       settings: () => this.source.settings,
       load: async () => this.requireOurs(await this.load()),
+      isBeingCompared: () => this.reconciling !== undefined,
       expectFiles: (...expected) => this.indexes.buildEarly(...expected),
-      exclusive: async (work) => {
-        const release = await this.lock();
-        try {
-          return await work();
-        } finally {
-          release();
-        }
-      },
+      exclusive: (work) => this.turns.holding(work),
       commit: async (commit) => {
         this.requireOurs(this.seen);
         this.remember(await this.format.commit(commit));

@@ -1,6 +1,7 @@
 import type { DuckDBConnection } from '@duckdb/node-api';
 import type { SourceTable, Spool, TableBatch } from '../../batch/batch.js';
-import type { Shape } from '../../batch/shape.js';
+import { type Shape, SOURCE_PARTITION } from '../../batch/shape.js';
+import { textColumn } from '../../batch/spool-reader.js';
 import type { Field } from '../model/fields.js';
 import { type TextRows, textRowsOf } from '../values/text-rows.js';
 import { changeEvents, changelogShape, readEvents } from './changelog.js';
@@ -67,12 +68,13 @@ export async function copyContent(
   };
 }
 
-/** `adopted` are the fields of a table that somebody else created. */
+/** `adopted` are the fields of a table that somebody else created. `staged` are changes from before the spools. */
 export async function batchContent(
   relay: Provenance['relay'],
   duck: DuckDBConnection,
   batch: TableBatch,
   adopted?: Field[],
+  staged: TextRows[] = [],
 ): Promise<BatchContent> {
   const { table, shape, spools } = batch;
   if (table.kind === 'outbox') {
@@ -81,13 +83,20 @@ export async function batchContent(
     return { ...content, shape: { ...content.shape, standIns: shape.standIns && !adopted } };
   }
   const encoding = encodingOf(table);
-  const rows = [];
-  for (const spool of spools)
-    if (spool.lines > 0) rows.push(encoding.changed(await textRowsOf(spool), { table, shape, relay }));
+  const lines = [...staged];
+  for (const spool of spools) if (spool.lines > 0) lines.push(await textRowsOf(spool));
+  const rows = lines.map((part) => encoding.changed(withoutVoided(part, batch), { table, shape, relay }));
   return {
     shape: { ...encoding.shape(shape), standIns: shape.standIns },
     rows,
     columnTypes: table.settings.column_types,
     identity: shape.key,
   };
+}
+
+function withoutVoided(part: TextRows, { voidedUpTo = {} }: TableBatch): TextRows {
+  const limits = part.partitions?.flatMap((oid) => (oid in voidedUpTo ? `'${oid}': ${voidedUpTo[oid]}` : []));
+  if (!limits?.length) return part;
+  const limit = `coalesce(MAP {${limits.join(', ')}}[${textColumn(SOURCE_PARTITION.id)}], 0)`;
+  return { ...part, sql: `(FROM ${part.sql} WHERE seq > ${limit})` };
 }

@@ -39,7 +39,7 @@ const PARALLEL_SWAPS = 8;
 export async function compact(job: MaintenanceJob, state: LakeTable, scope: Scope): Promise<Compacted> {
   const { upToSequence = Infinity, mostBytes = Infinity } = scope;
   const policy = policyOf(job, state);
-  const live = job.settings.compaction ? await state.rewritableFiles() : [];
+  const live = job.settings.compaction && !job.table.isBeingCompared?.() ? await state.rewritableFiles() : [];
   const inScope = live.filter(({ file }) => file.sequenceNumber <= upToSequence);
   // The target shrinks with the limit. Otherwise one large file in a group would keep its small files from being merged.
   const targetBytes = Math.min(policy.targetBytes, mostBytes / 2);
@@ -160,7 +160,8 @@ class CompactionRound {
   }
 
   private async swapFor(table: LakeTable, rewrites: Rewrite[]): Promise<FileChanges> {
-    const comparable = table.schemaVersion === this.start.schemaVersion;
+    const comparable =
+      table.schemaVersion === this.start.schemaVersion && !this.job.table.isBeingCompared?.();
     const byPath = new Map((await table.liveFiles()).map((each) => [each.file.path, each]));
     const swaps = await inParallel(comparable ? rewrites : [], PARALLEL_SWAPS, async (rewrite) => {
       const current = rewrite.inputs.map(({ file }) => byPath.get(file.path));

@@ -2,6 +2,7 @@ import { fileList, literal } from '../../batch/duckdb-sql.js';
 import type { Field } from '../model/fields.js';
 import type { DataFile, LiveFile } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
+import { PARTITION_FIELD, partitionRange } from '../model/source-partitions.js';
 import { writeDataFiles } from '../parquet/data-files.js';
 import { scanDataFiles } from '../parquet/data-scan.js';
 import { loadDeletedRows } from '../parquet/deletes.js';
@@ -36,10 +37,11 @@ export async function rewriteFiles(
   if (rows <= 0) return { inputs, leftOut, outputs: [], movesPath };
 
   const { rowLineage } = table;
-  const extraFields = rowLineage ? [rowLineage.rowId, rowLineage.lastUpdated] : [];
+  const lineageFields = rowLineage ? [rowLineage.rowId, rowLineage.lastUpdated] : [];
+  const extraFields = [...lineageFields, ...(files.every(partitionRange) ? [PARTITION_FIELD] : [])];
   const fields = [...table.fields, ...extraFields];
   const scan = await scanDataFiles(work, files, fields);
-  const remaining = `SELECT * ${extraFields.length > 0 ? inheritedLineage(inputs, extraFields) : ''}
+  const remaining = `SELECT * ${rowLineage ? inheritedLineage(inputs, lineageFields) : ''}
     FROM ${scan} ANTI JOIN deleted_rows USING (file, pos)`;
   const share = rows / files.reduce((sum, file) => sum + file.records, 0);
   const fitsOneFile = share * files.reduce((sum, file) => sum + file.bytes, 0) < 1.5 * policy.targetBytes;

@@ -13,6 +13,8 @@ import { type Identity, scanWithDigests } from './row-digest.js';
 
 const FILES_AT_A_TIME = 128;
 const SMALL_FILE_ROWS = 1500;
+/** Partitions with keys of their own each need another index of a file. So does a table without a key after DDL. */
+const IDENTITIES_KEPT = 4;
 
 /** A table's indexes from one commit to the next. */
 export class TableIndexes {
@@ -20,11 +22,25 @@ export class TableIndexes {
   /** The paths of indexes whose files are not in the table yet. */
   private readonly early = new Set<string>();
 
+  /** The signatures of the identities that rows were last looked up by, the latest last. */
+  private signatures: string[] = [];
+
   constructor(private readonly cache: FileCache) {}
 
-  open(plan: TablePlan, identity: Identity): IndexFolder {
-    const folder = new IndexFolder(this.cache, plan, identity, this.early);
+  /** Also removes the indexes that are of no more use, given all the files that the table has. */
+  async open(plan: TablePlan, identity: Identity, live: DataFile[]): Promise<IndexFolder> {
+    const path = join(this.cache.folder, 'positions', cacheName(plan.table.uuid));
+    const folder = new IndexFolder(path, plan, identity);
     this.latest = { folder, fields: plan.table.fields };
+    const others = this.signatures.filter((signature) => signature !== folder.signature);
+    this.signatures = [...others, folder.signature].slice(-IDENTITIES_KEPT);
+
+    const files = new Set(live.map((file) => cacheName(file.path)));
+    for (const name of await folder.list()) {
+      const [file = '', signature = ''] = name.split('-');
+      const isUseful = files.has(file) && this.signatures.includes(signature);
+      if (!isUseful && !this.early.has(join(path, name))) await rm(join(path, name), { force: true });
+    }
     return folder;
   }
 
@@ -40,17 +56,14 @@ export class TableIndexes {
 
 /** One table's position indexes in the local cache: one for each data file. */
 export class IndexFolder {
-  private readonly folder: string;
-  private readonly signature: string;
+  readonly signature: string;
   private readonly names = new Map<DataFile, string>();
 
   constructor(
-    cache: FileCache,
+    private readonly folder: string,
     private readonly plan: TablePlan,
     private readonly identity: Identity,
-    private readonly spared: ReadonlySet<string>,
   ) {
-    this.folder = join(cache.folder, 'positions', cacheName(plan.table.uuid));
     this.signature = cacheName(identity.signature);
   }
 
@@ -58,15 +71,14 @@ export class IndexFolder {
     return join(this.folder, this.nameOf(file));
   }
 
-  /** Returns the files that have no index, and removes the indexes of files that have left the table. */
-  async missingAmong(live: DataFile[]): Promise<DataFile[]> {
-    const present = new Set(await readdir(this.folder).catch(() => []));
-    const current = new Set(live.map((file) => this.nameOf(file)));
-    for (const name of present) {
-      const path = join(this.folder, name);
-      if (!current.has(name) && !this.spared.has(path)) await rm(path, { force: true });
-    }
-    return live.filter((file) => !present.has(this.nameOf(file)));
+  list(): Promise<string[]> {
+    return readdir(this.folder).catch(() => []);
+  }
+
+  /** Returns the files that have no index. */
+  async missingAmong(files: DataFile[]): Promise<DataFile[]> {
+    const present = new Set(await this.list());
+    return files.filter((file) => !present.has(this.nameOf(file)));
   }
 
   async build(work: FileReading, files: DataFile[]): Promise<void> {
@@ -78,7 +90,7 @@ export class IndexFolder {
   }
 
   private nameOf(file: DataFile): string {
-    const name = this.names.get(file) ?? cacheName(this.signature + file.path);
+    const name = this.names.get(file) ?? `${cacheName(file.path)}-${this.signature}`;
     this.names.set(file, name);
     return name;
   }

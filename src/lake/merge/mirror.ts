@@ -3,7 +3,9 @@ import { needsCopy } from '../model/needs-copy.js';
 import type { Deletion } from '../parquet/deletes.js';
 import type { TextRows } from '../values/text-rows.js';
 import { fieldColumn, type FileReading, type FileWork, queryRows, sideBySide } from '../work/file-work.js';
-import type { TableIndexes } from './index-folder.js';
+import type { DeleteReader } from '../model/lake-table.js';
+import type { Binding } from '../schema/table-plan.js';
+import type { IndexFolder } from './index-folder.js';
 import { filesInRange } from './key-bounds.js';
 import { seqAmong } from './membership.js';
 import { type Identity, identityOf } from './row-digest.js';
@@ -12,11 +14,16 @@ import type { RowWriter } from './row-writer.js';
 import { typedRows, type TypedRows } from './typed-rows.js';
 import { fromOldRows, restoreUnchanged } from './unchanged-values.js';
 
-/** The rows that a batch's changes apply to. */
+/** The rows that some changes apply to. */
 export interface MirrorBase {
   files(options?: { statisticsOf: number }): Promise<FileWithDeletes[]>;
-  indexes: TableIndexes;
-  /** Whether an insert's key may be stored already, as in a resumed copy whose later pieces were read after it. */
+  deleteReader: DeleteReader;
+  openIndexes(identity: Identity): Promise<IndexFolder>;
+  /** Empty if only the whole row tells rows apart. */
+  key: Binding[];
+  /** Whether a change finds only rows of its own source partition. */
+  perPartition: boolean;
+  /** Whether an insert's key may be stored already, as in a copy whose later pieces were read after it. */
   mayHoldInserts: boolean;
 }
 
@@ -34,15 +41,16 @@ export async function applyChanges(
   base: MirrorBase,
 ): Promise<Deletion[]> {
   const { plan } = writer;
+  const { key } = base;
   const write = (rows: TypedRows) => writer.write(rows, rows.size ? [rows.size] : parts);
   const operations = new Set(parts.flatMap((part) => part.operations));
   const insertsOnly = [...operations].every((operation) => operation === 'I');
-  if (insertsOnly && !(base.mayHoldInserts && plan.key.length > 0)) {
+  if (insertsOnly && !(base.mayHoldInserts && key.length > 0)) {
     await writer.writeLines(parts);
     return [];
   }
 
-  const identity = identityOf(plan);
+  const identity = identityOf(plan, key, base.perPartition);
   const kept = plan.bindings.filter(({ column }) => parts.some((part) => part.unchanged.includes(column.id)));
   let lines = typedRows(parts, plan.bindings, kept);
   if (kept.length > 0 && operations.has('O')) lines = fromOldRows(lines, kept);
@@ -51,20 +59,15 @@ export async function applyChanges(
   const lead = identity.bindings[0]?.field;
   const described = async () => (await base.files({ statisticsOf: lead!.id })).map(({ file }) => file);
   const prune = async (files: DataFile[]) =>
-    lead && plan.key.length > 0
+    lead && key.length > 0
       ? filesInRange(work.duck, '(FROM net WHERE stored)', lead, files, described)
       : files;
-  const lookup = new RowLookup(
-    work,
-    plan.table,
-    base.indexes.open(plan, identity),
-    await base.files(),
-    prune,
-  );
+  const indexes = await base.openIndexes(identity);
+  const lookup = new RowLookup(work, base.deleteReader, indexes, await base.files(), prune);
 
   const bytes = parts.reduce((sum, part) => sum + part.bytes, 0);
   const { search, rows } =
-    plan.key.length > 0
+    key.length > 0
       ? await lastPerKey(work, changes, bytes, identity, lookup, base)
       : await countPerRow(work, changes, bytes, lookup);
   const findDeletions = async (on: FileReading) => {
@@ -74,7 +77,7 @@ export async function applyChanges(
     return found.rows;
   };
   if (!operations.has('I') && !operations.has('U')) return findDeletions(work);
-  if (kept.length === 0 || plan.key.length === 0) return sideBySide(work, findDeletions, () => write(rows));
+  if (kept.length === 0 || key.length === 0) return sideBySide(work, findDeletions, () => write(rows));
   const deletions = await findDeletions(work);
   for await (const slice of restoreUnchanged(work, { plan, identity, lookup, changes, bytes, kept }))
     await write(slice);

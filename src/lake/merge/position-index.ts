@@ -58,6 +58,18 @@ export class Entries {
     }
   }
 
+  /** A copy with only the entries that pass a test. */
+  filter(passes: (index: number) => boolean): Entries {
+    const words = new Uint32Array(this.words.length);
+    let filled = 0;
+    for (let index = 0; index < this.length; index++) {
+      if (!passes(index)) continue;
+      for (let word = 0; word < ENTRY_WORDS; word++)
+        words[filled++] = this.words[index * ENTRY_WORDS + word]!;
+    }
+    return new Entries(new Uint8Array(words.buffer, 0, filled * 4));
+  }
+
   isBelow(index: number, other: Entries, otherIndex: number): boolean {
     return isBelow(this.words, index * ENTRY_WORDS, other.words, otherIndex * ENTRY_WORDS);
   }

@@ -24,14 +24,15 @@ const TWO_TO_63 = '9223372036854775808::HUGEINT';
 /**
  * A key of one or two integers is its own digest, which cannot collide and keeps their order. Any other key is hashed,
  * with the table's UUID in front so that nobody can prepare a collision. A value's rescued text is part of the digest,
- * since two values may be equal after rounding. Without a key, the whole row is the identity.
+ * since two values may be equal after rounding. Without a key, the whole row is the identity. With `perPartition`, rows
+ * of different source partitions always differ.
  */
-export function identityOf(plan: TablePlan, key = plan.key): Identity {
-  const bindings = key.length > 0 ? key : plan.bindings;
+export function identityOf(plan: TablePlan, key = plan.key, perPartition = false): Identity {
+  const own = key.length > 0 ? key : plan.bindings.filter((binding) => binding !== plan.partition);
+  const bindings = perPartition ? [...own, plan.partition!] : own;
   const parts = bindings.flatMap(({ field, rescuable }) => {
-    const column = fieldColumn(field.id);
     // Keys take -0 and +0 for equal, as Postgres does, but whole rows that differ in them are different rows.
-    const value = key.length === 0 && holdsFloats(field) ? `CAST(${column} AS VARCHAR)` : column;
+    const value = key.length === 0 ? exactValue(field) : fieldColumn(field.id);
     return rescuable ? [value, exactColumn(field.id)] : [value];
   });
   let digest = `md5_number(${sortKey([literal(plan.table.uuid), ...parts])})`;
@@ -45,12 +46,22 @@ export function identityOf(plan: TablePlan, key = plan.key): Identity {
   const keepsOrder = integers && high !== undefined && bindings.length <= 2;
   if (keepsOrder) digest = `coalesce(${low ? `(${high} << 64) | ${low}` : high}, ${digest})`;
 
-  const stored = bindings.map(({ column, field }) => [
-    field.type,
-    field['initial-default'] ?? null,
-    column.name,
-  ]);
-  return { bindings, digest, signature: digest + stringifyJson(stored), keepsOrder };
+  return { bindings, digest, signature: digest + outlineOf(bindings), keepsOrder };
+}
+
+/** Tells rows apart by all that a data file stores of them, so a row with the same digest need not be written again. */
+export function contentIdentityOf(plan: TablePlan): Identity {
+  const { bindings, rescued } = plan;
+  const values = [literal(plan.table.uuid), ...bindings.map(({ field }) => exactValue(field))];
+  // `_rescued` may be added halfway through a copy, which must not change the digest of a row that has none.
+  const digest = `md5_number(${sortKey([...values, rescued ? fieldColumn(rescued.id) : 'NULL::VARCHAR'])})`;
+  return { bindings, digest, signature: values.join() + outlineOf(bindings), keepsOrder: false };
+}
+
+function outlineOf(bindings: Binding[]): string {
+  return stringifyJson(
+    bindings.map(({ column, field }) => [field.type, field['initial-default'] ?? null, column.name]),
+  );
 }
 
 /** The values as bytes that are equal only if the values are, NULL and NaN included, and that sort as they do. */
@@ -73,6 +84,8 @@ export async function scanWithDigests(
   return `(SELECT *, ${identity.digest} AS digest FROM ${rows})`;
 }
 
-function holdsFloats(field: Field): boolean {
-  return [field, ...allFields(field.type)].some(({ type }) => isFloat(type));
+/** Floats are compared as text, in which -0 and +0 differ. */
+function exactValue(field: Field): string {
+  const holdsFloats = [field, ...allFields(field.type)].some(({ type }) => isFloat(type));
+  return holdsFloats ? `CAST(${fieldColumn(field.id)} AS VARCHAR)` : fieldColumn(field.id);
 }

@@ -57,15 +57,11 @@ export class RowWriter {
 
   /** `sizes` add up to about the rows and their uncompressed bytes. */
   async write(rows: TypedRows, sizes: { lines: number; bytes: number }[], work = this.work): Promise<void> {
-    const attempt = () =>
-      writeDataFiles(work, {
-        query: fileRows(rows, this.plan, this.target.shape.standIns),
-        table: this.plan.table,
-        rows: sizes.reduce((sum, { lines }) => sum + lines, 0),
-        bytes: sizes.reduce((sum, { bytes }) => sum + bytes, 0),
-        targetBytes: this.target.settings.target_file_bytes,
-        maxRecords: this.target.maxRecordsPerFile,
-      });
+    const size = {
+      lines: sizes.reduce((sum, { lines }) => sum + lines, 0),
+      bytes: sizes.reduce((sum, { bytes }) => sum + bytes, 0),
+    };
+    const attempt = () => this.writeFiles(work, fileRows(rows, this.plan, this.target.shape.standIns), size);
     const files = await attempt().catch((error: unknown) => {
       if (!isFirstRescue(error)) throw error;
       if (!this.plan.rescued) this.plan = this.planFor(withRescuedField(this.plan.draft));
@@ -74,6 +70,17 @@ export class RowWriter {
     const rescued = await this.countRescued(work, files);
     this.rescuedValues += rescued;
     this.include(files);
+  }
+
+  /** Writes rows that were read from data files of this plan. */
+  async writeAsStored(query: string, size: { lines: number; bytes: number }): Promise<void> {
+    this.include(await this.writeFiles(this.work, query, size));
+  }
+
+  /** Keeps the files that were written so far from being uploaded. They can be read until the work ends. */
+  dropFiles(): void {
+    const urls = new Set(this.files.splice(0).map((file) => file.path));
+    for (const [path, url] of this.work.outputs) if (urls.has(url)) this.work.outputs.delete(path);
   }
 
   /**
@@ -104,6 +111,18 @@ export class RowWriter {
       broken.includes(field) ? { ...field, required: false } : field,
     );
     this.plan = this.planFor({ ...draft, fields });
+  }
+
+  private writeFiles(work: FileWork, query: string, size: { lines: number; bytes: number }) {
+    return writeDataFiles(work, {
+      query,
+      table: this.plan.table,
+      extraFields: this.plan.unlisted,
+      rows: size.lines,
+      bytes: size.bytes,
+      targetBytes: this.target.settings.target_file_bytes,
+      maxRecords: this.target.maxRecordsPerFile,
+    });
   }
 
   private planFor(draft: SchemaDraft): TablePlan {

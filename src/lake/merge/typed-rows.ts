@@ -79,7 +79,7 @@ export function fileRows({ sql, exact }: TypedRows, plan: TablePlan, standIns = 
     const bytes = standIns ? escapedBytes(fieldColumn(field.id), field.type) : undefined;
     return text || bytes ? [{ name: column.name, text, bytes }] : [];
   });
-  const columns = plan.table.fields.map((field, index) => {
+  const columns = [...plan.table.fields, ...plan.unlisted].map((field, index) => {
     let value = fieldColumn(field.id);
     if (field.id === plan.rescued?.id) value = rescuedObject(texts);
     else if (!bound.has(field.id)) {

@@ -37,7 +37,8 @@ export interface WritableTable extends DeleteReader {
   readonly compression: string | undefined;
   /** Whether a data file may have only one delete file, so that a new one must repeat the earlier positions. */
   readonly oneDeleteFileEach: boolean;
-  newDataFileUrl(): string;
+  /** Each label stands between two dots in the file's name. */
+  newDataFileUrl(labels?: string[]): string;
   /** Returns a delete file for each entry, in order, and leaves their content in `work` to be uploaded. */
   writeDeletes(work: FileWork, deleted: DeletedPositions[]): DeleteFile[];
 }

@@ -30,6 +30,8 @@ export interface MaintainedTable {
   settings(): Pick<TableSettings, 'target_file_bytes'>;
   /** Loads the newest state. Throws if the table is no longer this pipeline's. */
   load(): Promise<LakeTable>;
+  /** Whether a copy is being compared with the table's files. It notes rows by position, so none may move meanwhile. */
+  isBeingCompared?(): boolean;
   /** Told of large data files before they are swapped in, so that later commits need not wait to index them. */
   expectFiles?(work: FileReading, fields: Field[], files: DataFile[]): Promise<void>;
   /** Keeps this process's other commits to the table waiting, so that neither side has to retry. */

@@ -10,6 +10,7 @@ import type { Value } from '../model/value.js';
 import { isFloat, parseValueText, valueText } from '../values/duckdb-values.js';
 import { fieldColumn, type FileWork, queryRows, temporaryPath } from '../work/file-work.js';
 import { type ParquetFile, type ParquetOptions, writeParquet } from './parquet-file.js';
+import { PARTITION_FIELD, partitionLabel } from '../model/source-partitions.js';
 import {
   canSort,
   dropArranged,
@@ -69,10 +70,13 @@ export async function writeDataFiles(work: FileWork, input: RowsToWrite): Promis
       rowGroupRows: Math.min(groupRows, 2048 + 8 * rows),
     });
   const output = ({ localPath, ...file }: ParquetFile, partition: Value[] = []): DataFile => {
-    const path = table.newDataFileUrl();
+    const label = partitionLabel(file.statistics);
+    const path = table.newDataFileUrl(label ? [label] : []);
+    // No schema has this field, so the format's metadata must not mention it.
+    const statistics = file.statistics.filter(({ fieldId }) => fieldId !== PARTITION_FIELD.id);
     work.outputs.set(localPath, path);
     const sortOrderId = order.length > 0 ? layout.sortOrderId : 0;
-    return { ...file, path, specId: layout.specId, partition, sortOrderId };
+    return { ...file, statistics, path, specId: layout.specId, partition, sortOrderId };
   };
 
   const rowsPerFile = (bytesPerRow: number) => Math.min(maxRecords, Math.ceil(targetBytes / bytesPerRow));

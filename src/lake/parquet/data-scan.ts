@@ -19,7 +19,16 @@ interface SchemaNode {
  */
 export async function scanDataFiles(work: FileReading, files: DataFile[], fields: Field[]): Promise<string> {
   requireReadable(files);
-  const paths = await localPaths(work, files);
+  return scanLocalFiles(work, files, await localPaths(work, files), fields);
+}
+
+/** As `scanDataFiles`, given the local path of each file. */
+export async function scanLocalFiles(
+  work: FileReading,
+  files: DataFile[],
+  paths: string[],
+  fields: Field[],
+): Promise<string> {
   const columnsByPath = await topLevelColumns(work, paths);
 
   const groups = new Map<string, { columns: SchemaNode[]; members: number[] }>();

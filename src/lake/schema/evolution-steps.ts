@@ -22,7 +22,16 @@ export function supportsDefaults(
 }
 
 /** The columns that a copy is written in. Each piece and the commit come to the same result by themselves. */
-export function draftForCopy(base: LakeTable, table: SourceTable, shape: Shape): SchemaDraft {
+export async function draftForCopy(
+  duck: DuckDBConnection,
+  base: LakeTable,
+  table: SourceTable,
+  shape: Shape,
+  partial: boolean,
+): Promise<SchemaDraft> {
+  // A copy of some partitions leaves the other rows in place, just as a batch of changes does.
+  if (partial)
+    return draftForChanges(duck, base, { table }, { shape, columnTypes: table.settings.column_types });
   const keepsRows = table.settings.mode !== 'mirror' && base.holdsRows;
   const rules = keepsRows
     ? ({ matching: 'name', oldRows: 'archived' } as const)
@@ -37,8 +46,8 @@ export function draftForCopy(base: LakeTable, table: SourceTable, shape: Shape):
 export async function draftForChanges(
   duck: DuckDBConnection,
   base: LakeTable,
-  { table, truncate }: TableBatch,
-  { shape, columnTypes }: BatchContent,
+  { table, truncate }: Pick<TableBatch, 'table' | 'truncate'>,
+  { shape, columnTypes }: Pick<BatchContent, 'shape' | 'columnTypes'>,
   copied?: SchemaDraft,
 ): Promise<SchemaDraft> {
   const before = copied ?? draftOf(base);

@@ -1,4 +1,5 @@
-import type { Column, Shape } from '../../batch/shape.js';
+import { type Column, type Shape, SOURCE_PARTITION } from '../../batch/shape.js';
+import { PARTITION_FIELD } from '../model/source-partitions.js';
 import type { TableSettings } from '../../batch/table-settings.js';
 import { sortTermOf } from '../layout/terms.js';
 import { isRescuedField, readColumnMap, serializeColumnMap } from '../model/column-map.js';
@@ -20,10 +21,17 @@ export interface TablePlan {
   draft: SchemaDraft;
   table: PlannedLakeTable;
   properties: Record<string, string>;
+  /** Fields that new files have although the table's schema does not list them. */
+  unlisted: Field[];
+  /** One for each column of the shape, and then `partition`. */
   bindings: Binding[];
   key: Binding[];
+  /** Set in a mirror that remembers each row's source partition. */
+  partition: Binding | undefined;
   rescued: Field | undefined;
 }
+
+const PARTITION_BINDING: Binding = { column: SOURCE_PARTITION, field: PARTITION_FIELD, rescuable: false };
 
 export function draftOf(base: LakeTable): SchemaDraft {
   const { fields } = base;
@@ -95,7 +103,17 @@ export function planTable(
     settings,
   };
   const table = base.plan(wantedTable);
-  return { draft, table, properties, bindings, key, rescued: fields.find(isRescuedField) };
+  const partition = shape.partitions && settings.mode === 'mirror' ? PARTITION_BINDING : undefined;
+  return {
+    draft,
+    table,
+    properties,
+    unlisted: partition ? [partition.field] : [],
+    bindings: partition ? [...bindings, partition] : bindings,
+    key,
+    partition,
+    rescued: fields.find(isRescuedField),
+  };
 }
 
 function bind(draft: SchemaDraft, shape: Shape): Pick<TablePlan, 'bindings' | 'key'> {

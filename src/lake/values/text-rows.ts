@@ -4,7 +4,7 @@ import { readSpool } from '../../batch/spool-reader.js';
 /** Lines on their way into a table, with every value still text. */
 export interface TextRows extends Pick<
   Spool,
-  'kind' | 'columns' | 'operations' | 'unchanged' | 'key' | 'startsSecondHalf'
+  'kind' | 'columns' | 'operations' | 'unchanged' | 'key' | 'partitions' | 'startsSecondHalf'
 > {
   /** A parenthesised query with the columns that `readSpool` gives for this kind of spool. */
   sql: string;
