@@ -96,6 +96,11 @@ export class ObjectStorageSink implements Sink {
     return this.stage();
   }
 
+  /** Files that were written are never rewritten. */
+  backfillOf(): undefined {
+    return undefined;
+  }
+
   close(): Promise<void> {
     return Promise.resolve(this.store.close());
   }

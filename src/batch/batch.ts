@@ -91,6 +91,8 @@ export interface BatchCopy {
   pieces: StagedPiece[];
   /** The source partitions that were read. Absent if the whole table was. */
   partitions?: number[];
+  /** Set if the pieces were staged with `StageOptions.reconcile`. */
+  reconciles?: boolean;
   /** Changes that were staged while the copy was read. They come before the spools. */
   changes?: StagedPiece[];
 }

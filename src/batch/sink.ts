@@ -39,10 +39,24 @@ export interface Sink {
   discard(table: SourceTable, pieces: StagedPiece[]): Promise<void>;
   /** Returns once the batches are durable, with an outcome for each, in order. One call runs at a time. */
   commit(batches: TableBatch[]): Promise<CommitOutcome[]>;
+  /**
+   * The table's unfinished backfill: from the `claim` or `commit` that found or began it, until the schema shows its
+   * columns. Deliveries go on meanwhile. It asks nothing of the destination, so it may be called often.
+   */
+  backfillOf(table: SourceTable): BackfillState | undefined;
   /** Gives background work a few seconds before a run that delivers once ends. */
   settle?(): Promise<void>;
   /** Stops background work. */
   close(): Promise<void>;
+}
+
+export interface BackfillState {
+  /** The columns that old files are being given. `_rescued` stands for a change of the names in it. */
+  columns: string[];
+  /** From 0 to 1. */
+  progress: number;
+  /** The kind `needs-copy` asks for a new copy. After any other, the sink tries again by itself. */
+  failure?: TidebergError;
 }
 
 export interface StageOptions {

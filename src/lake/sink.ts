@@ -1,6 +1,7 @@
 import type { SourceTable, Spool, StagedPiece, TableBatch } from '../batch/batch.js';
 import type { Shape } from '../batch/shape.js';
 import {
+  type BackfillState,
   type CommitOutcome,
   type OpenedTable,
   type Sink,
@@ -116,6 +117,10 @@ export class LakeSink implements Sink {
       this.rescueWarnings.note(handle.source.id, handle.name, outcome.rescuedValues);
     }
     return commits.map(({ outcome }) => outcome!);
+  }
+
+  backfillOf(table: SourceTable): BackfillState | undefined {
+    return this.handles.get(tableKey(destinationOf(this.format, table)))?.backfill;
   }
 
   settle(): Promise<void> {
