@@ -23,6 +23,7 @@ export interface ComparisonContext extends ScanContext {
 
 /** Up to so many suspects are fetched by key, instead of by another full scan. */
 const MOST_LOOK_UPS = 20_000;
+const MOST_ROWS_OF_A_SMALL_TABLE = 20_000;
 
 /** Over `sides`. For an outbox, both sides are first cut down to what its retained messages vouch for. */
 const DIFFERS: Record<Rule, string> = {
@@ -47,6 +48,7 @@ export class TableCheck {
   private compared: { lake: ComparedTable; pairing: Pairing } | undefined;
   private replayed: Replay | undefined;
   private obstacle: Incomparable | undefined;
+  private mayDiffer = false;
   private demand: RunOptions = {};
 
   constructor(
@@ -54,6 +56,11 @@ export class TableCheck {
     readonly verdict: TableVerdict,
     private readonly context: ComparisonContext,
   ) {}
+
+  async isLarge(): Promise<boolean> {
+    const lake = await this.context.lake.open(this.subject.table, this.subject.shape);
+    return !('reason' in lake) && lake.rows > MOST_ROWS_OF_A_SMALL_TABLE;
+  }
 
   /** Returns whether another round could tell more. */
   async round(progress: (rows: number, expected: number) => void): Promise<boolean> {
@@ -86,12 +93,12 @@ export class TableCheck {
         ...unvouched,
         ...(await this.unknownValues(pairing)),
       );
-      await this.findSuspects(pairing);
+      this.mayDiffer = await this.findSuspects(pairing);
     }
     this.compared = { lake, pairing };
     const { source, lake: lakeRows, suspects } = this.tables;
     await this.query(`DROP TABLE ${source}; DROP TABLE ${lakeRows}`);
-    return (await this.query(`FROM ${suspects} WHERE NOT confirmed LIMIT 1`)).length > 0;
+    return this.mayDiffer && (await this.query(`FROM ${suspects} WHERE NOT confirmed LIMIT 1`)).length > 0;
   }
 
   /**
@@ -106,7 +113,8 @@ export class TableCheck {
     }
     if (this.obstacle || !compared) return;
     const counted = `(confirmed OR ${!relayKeptUp})`;
-    const totals = await this.query<{ kind: DifferenceKind | 'in_flux'; rows: bigint }>(
+    const ofSuspects = async <Row>(sql: string) => (this.mayDiffer ? this.query<Row>(sql) : []);
+    const totals = await ofSuspects<{ kind: DifferenceKind | 'in_flux'; rows: bigint }>(
       `SELECT if(${counted}, kind, 'in_flux') AS kind, sum(greatest(abs(in_lake - in_source), 1)) AS rows
        FROM ${tables.suspects} GROUP BY ALL`,
     );
@@ -115,7 +123,7 @@ export class TableCheck {
       verdict.events = { replayed: replayed.events, doubled: replayed.doubled, lost: replayed.lost };
     if (faultsIn(verdict) === 0) return;
     verdict.status = 'different';
-    const samples = await this.query<DifferingRow>(
+    const samples = await ofSuspects<DifferingRow>(
       `SELECT identity, kind, place FROM ${tables.suspects} WHERE ${counted}
        ORDER BY strlen(identity), identity LIMIT ${this.context.limit}`,
     );
@@ -220,16 +228,21 @@ export class TableCheck {
     });
   }
 
-  private async findSuspects(pairing: Pairing): Promise<void> {
+  /** Returns whether it has made the table of suspects, which is left out if there can be none. */
+  private async findSuspects(pairing: Pairing): Promise<boolean> {
     const { source, lake, suspects } = this.tables;
     // Most tables are equal, and sums tell so without a join.
     const [sums] = await this.query<{ differ: boolean }>(
       `SELECT (SELECT sum(digest) FROM ${source}) IS DISTINCT FROM (SELECT sum(digest) FROM ${lake}) AS differ`,
     );
-    const mayDiffer = sums?.differ === true || pairing.partial.length > 0;
+    if (!sums?.differ && pairing.partial.length === 0) return false;
     await this.query(`CREATE TABLE ${suspects} AS SELECT *, false AS confirmed FROM ${this.sides(pairing)}
-      WHERE ${mayDiffer} AND ${DIFFERS[this.subject.rule]}`);
-    if (this.subject.rule !== 'kept' || !mayDiffer) return;
+      WHERE ${DIFFERS[this.subject.rule]}`);
+    if (this.subject.rule === 'kept') await this.noteUpdatedRows(pairing);
+    return true;
+  }
+
+  private async noteUpdatedRows(pairing: Pairing): Promise<void> {
     const [updated] = await this.query<{ rows: bigint }>(
       `SELECT count(*) AS rows FROM ${this.sides(pairing)} WHERE kind = 'changed' AND values_differ`,
     );

@@ -1,5 +1,6 @@
 import type { ProgressBar } from '../observe/progress.js';
 import { formatCount } from '../observe/units.js';
+import { inParallel } from '../parallel.js';
 import { catchUp, stoppedTables } from './catch-up.js';
 import { blankVerdict, type TableVerdict, withError } from './report.js';
 import type { Subject, Unverifiable } from './subject.js';
@@ -14,6 +15,8 @@ export interface VerifyContext extends ComparisonContext {
 
 /** After the first, which compares everything. */
 const MORE_ROUNDS = 3;
+/** A small table's time goes on round trips. Large ones go one at a time, each with all the memory. */
+const SMALL_TABLES_AT_ONCE = 32;
 
 /** Compares a pipeline's tables. They go through their rounds together, to share the waits for the relay. */
 export async function verifyTables(
@@ -58,18 +61,26 @@ export async function verifyTables(
 
 /** Returns the checks that need another round, and finishes the others. */
 async function runRound(checks: TableCheck[], context: VerifyContext): Promise<TableCheck[]> {
-  const open: TableCheck[] = [];
-  for (const check of checks) {
+  const open = new Set<TableCheck>();
+  const compare = async (check: TableCheck) => {
     const label = check.subject.table.id;
     const show = (rows: number, expected: number) =>
       context.progress.update(label, rows / expected, `${formatCount(rows)} rows`);
     await guarded(check, context, async () => {
-      if (await check.round(show)) open.push(check);
+      if (await check.round(show)) open.add(check);
       else await finish(check, true);
     });
     context.progress.finish(label);
-  }
-  return open;
+  };
+  const large = new Set<TableCheck>();
+  await inParallel(checks, SMALL_TABLES_AT_ONCE, (check) =>
+    guarded(check, context, async () => {
+      if (checks.length > 1 && (await check.isLarge())) large.add(check);
+      else await compare(check);
+    }),
+  );
+  for (const check of large) await compare(check);
+  return checks.filter((check) => open.has(check));
 }
 
 /** Returns the checks whose tables the relay still delivers, and finishes the others. */

@@ -1,5 +1,6 @@
 import type { SourceTable } from '../../batch/batch.js';
 import type { Shape } from '../../batch/shape.js';
+import { inParallel } from '../../parallel.js';
 import type { ComparedLog, ComparedTable, Incomparable, LakeReader } from '../../verify/lake-reader.js';
 import { readColumnMap, rescuedFieldOf } from '../model/column-map.js';
 import { destinationOf } from '../model/destination.js';
@@ -22,6 +23,8 @@ import { scanLiveFiles } from './snapshot-scan.js';
 import { readChangelog } from './verify-changelog.js';
 import { readDebezium } from './verify-debezium.js';
 import { readOutbox } from './verify-outbox.js';
+
+const FETCHED_AHEAD = { bytes: 1024 * 1024, atOnce: 8 };
 
 /** Reads the tables of any format for `verify`. */
 export class TableReader implements LakeReader {
@@ -51,6 +54,9 @@ export class TableReader implements LakeReader {
     const { fields, scan = (rows: string) => rows, ...rest } = reading;
     const scanned = [...new Set([...fields, ...(rescued ? [rescued] : [])])];
     const live = await table.liveFiles();
+    // A download during the scan would keep one of the engine's few permits from the other tables.
+    if (live.reduce((sum, { file }) => sum + file.bytes, 0) <= FETCHED_AHEAD.bytes)
+      await inParallel(live, FETCHED_AHEAD.atOnce, ({ file }) => this.cache.fetch(store, file.path));
     return {
       ...rest,
       destination,
