@@ -17,6 +17,11 @@ const PER_LANE = 2;
  * memory.
  */
 const PATIENCE_MS = 250;
+/**
+ * Work that has barely begun holds little, and lends its permit at once. That lets the round trips of many small tables
+ * overlap. An answer from the cache comes sooner, and is not worth a place in the queue.
+ */
+const BRIEF = { workMs: 100, patienceMs: 5, mostLent: 32 };
 
 /**
  * Hands out the permits to run in DuckDB. Commits and background work each have a lane, and neither lane can take every
@@ -24,6 +29,9 @@ const PATIENCE_MS = 250;
  */
 export class Permits {
   private readonly running = new Set<Claim>();
+  /** When each claim would have begun, had it never waited. */
+  private readonly began = new WeakMap<Claim, number>();
+  private brieflyLent = 0;
   private readonly waiting = new Map<Claim, () => void>();
 
   async acquire(claim: Claim, signal?: AbortSignal): Promise<void> {
@@ -41,6 +49,7 @@ export class Permits {
       });
       this.admit();
     });
+    if (!this.began.has(claim)) this.began.set(claim, performance.now());
   }
 
   release(claim: Claim): void {
@@ -57,12 +66,20 @@ export class Permits {
 
   /** Gives up the claim's permit while a wait drags on, and then queues for another. */
   async lend<T>(claim: Claim, waiting: Promise<T>, signal?: AbortSignal): Promise<T> {
-    const timer = setTimeout(() => this.release(claim), PATIENCE_MS);
+    const workedMs = performance.now() - this.began.get(claim)!;
+    const isBrief = !claim.oversized && workedMs < BRIEF.workMs && this.brieflyLent < BRIEF.mostLent;
+    if (isBrief) this.brieflyLent++;
+    const timer = setTimeout(() => this.release(claim), isBrief ? BRIEF.patienceMs : PATIENCE_MS);
     try {
       return await waiting;
     } finally {
       clearTimeout(timer);
-      if (!this.running.has(claim)) await this.acquire(claim, signal);
+      try {
+        if (!this.running.has(claim)) await this.acquire(claim, signal);
+      } finally {
+        if (isBrief) this.brieflyLent--;
+        this.began.set(claim, performance.now() - workedMs);
+      }
     }
   }
 

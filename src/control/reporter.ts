@@ -8,6 +8,8 @@ const INTERVAL_MS = 500;
 
 /** Sees what an owned pipeline reports, for metrics or a progress bar. */
 export interface PipelineObserver extends Partial<Reporter> {
+  /** The source has found that this database feeds the lake. Unlike `healthy`, it is repeated. */
+  admitted?(): void;
   failed?(error: TidebergError): void;
   /** This relay no longer runs the pipeline. */
   released?(): void;
@@ -85,6 +87,7 @@ export class StatusReporter implements Reporter {
   }
 
   healthy(): void {
+    for (const observer of this.observers) observer.admitted?.();
     for (const id of this.unreported) this.table(id, undefined);
     if (this.pipeline.state === 'running') return;
     if (this.isFailing) this.log.info('The pipeline has recovered');

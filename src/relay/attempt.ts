@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import type { Logger } from 'pino';
+import { Chores } from '../chores.js';
 import { notOwner, type Lease } from '../control/lease.js';
 import { offsetStore } from '../control/offsets.js';
 import type { Pipeline } from '../control/pipeline.js';
@@ -32,12 +33,14 @@ export class Attempt {
   private readonly aborted = new Promise((resolve) =>
     this.aborting.signal.addEventListener('abort', resolve),
   );
+  readonly chores: Chores;
   private ended = false;
   /** Whether it was told to end, in which case a failure says nothing about the pipeline. */
   interrupted = false;
 
   constructor(private readonly context: AttemptContext) {
     setMaxListeners(0, this.draining.signal, this.aborting.signal);
+    this.chores = new Chores(context.log, this.aborting.signal);
   }
 
   /** Asks the source to commit what it holds, and aborts it if that takes too long. */
@@ -70,11 +73,12 @@ export class Attempt {
   private async deliver(pipeline: Pipeline, cacheDir: string): Promise<void> {
     const { host, lease, log, once, resyncs, report } = this.context;
     const { signal } = this.aborting;
+    const { chores } = this;
     const fence = async (transaction?: Queryable) => {
       signal.throwIfAborted();
       await lease.fence(transaction);
     };
-    const sinkContext = await host.sinkContext(pipeline, { cacheDir, signal, fence });
+    const sinkContext = { ...(await host.sinkContext(pipeline, { cacheDir, signal, fence })), chores };
     const sink = await pipeline.sink.connect(pipeline.sinkConfig, sinkContext);
     let spoolDir: string | undefined;
     try {
@@ -112,6 +116,7 @@ export class Attempt {
       await settlesWithin(closing, WIND_UP_MS);
       if (spoolDir) await removeFolder(spoolDir);
     }
+    await chores.finish();
   }
 
   /** A limit of two connections is taken to mean that there is no room for a replication connection either. */

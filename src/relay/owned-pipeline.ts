@@ -50,8 +50,10 @@ export class OwnedPipeline {
       committed: () => (this.failures = 0),
       healthy: () => (this.lostSlot = undefined),
     };
+    const allowChores = () => this.attempt?.chores.allow();
+    const admission: PipelineObserver = { committed: allowChores, admitted: allowChores };
     const write = writeStatus.bind(undefined, host.database, lease);
-    this.reporter = new StatusReporter(write, [progress, ...observers], this.log);
+    this.reporter = new StatusReporter(write, [progress, admission, ...observers], this.log);
     this.log.info({ epoch: lease.epoch }, 'Took the pipeline');
     this.finished = this.run().finally(() => this.release());
   }

@@ -54,6 +54,6 @@ export class RequestAttempt {
       this.signal.addEventListener('abort', () => chunks.destroy());
       return chunks.on('error', (error) => this.controller.abort(error));
     };
-    return { bytes: content.bytes, md5: content.md5, stream };
+    return { bytes: content.bytes, md5: content.md5, whole: content.whole, stream };
   }
 }

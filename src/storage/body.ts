@@ -3,13 +3,15 @@ import { createReadStream } from 'node:fs';
 import type { Readable } from 'node:stream';
 import type { ByteRange } from './store.js';
 
-const CHUNK_BYTES = 256 * 1024;
+export const CHUNK_BYTES = 256 * 1024;
 
 /** Bytes that can be read again for each try, a chunk at a time. */
 export interface UploadContent {
   bytes: number;
   /** In base64, for the service to check what it received. */
   md5: string;
+  /** Set if the content is one chunk, which costs less to send as it is than as a stream. */
+  whole?: Uint8Array;
   chunks(): AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 }
 
@@ -22,6 +24,7 @@ export function bufferContent(buffer: Uint8Array): UploadContent {
   return {
     bytes: buffer.length,
     md5: createHash('md5').update(buffer).digest('base64'),
+    whole: buffer.length <= CHUNK_BYTES ? buffer : undefined,
     *chunks() {
       for (let at = 0; at < buffer.length; at += CHUNK_BYTES) yield buffer.subarray(at, at + CHUNK_BYTES);
     },

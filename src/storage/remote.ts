@@ -1,9 +1,9 @@
 import { createWriteStream } from 'node:fs';
-import { stat } from 'node:fs/promises';
+import { readFile, stat } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
 import { codeOf, hasKind } from '../errors.js';
 import { inParallel } from '../parallel.js';
-import { bufferContent, fileContent, type UploadContent } from './body.js';
+import { bufferContent, CHUNK_BYTES, fileContent, type UploadContent } from './body.js';
 import type { ObjectPage } from './bucket.js';
 import type { StoreConfig } from './config.js';
 import { statusOf } from './faults.js';
@@ -17,7 +17,7 @@ export const PART_BYTES = 16 * 1024 * 1024;
 const MAX_PARTS = 10_000;
 const PARALLEL_PARTS = 4;
 /** This is below `REQUESTS_PER_BUCKET`, so that a large clean-up leaves room for commits. */
-const PARALLEL_DELETES = 8;
+const PARALLEL_DELETES = 16;
 const ABORT_TIMEOUT_MS = 10_000;
 const RANGE_NOT_SATISFIABLE = 416;
 
@@ -51,6 +51,7 @@ export class RemoteStore implements Store {
 
   async upload(url: string, localPath: string): Promise<void> {
     const { size } = await onDisk(localPath, (path) => stat(path));
+    if (size <= CHUNK_BYTES) return this.write(url, await onDisk(localPath, (path) => readFile(path)));
     const slice = (range: ByteRange) => onDisk(localPath, (path) => fileContent(path, range));
     if (size > PART_BYTES && (await this.requests.bucket(url)).parts) await this.putParts(url, size, slice);
     else await this.put(url, await slice({ offset: 0, length: size }));

@@ -21,7 +21,7 @@ import {
 import type { StoreHooks } from './hooks.js';
 import { parseLocation } from './location.js';
 
-export const REQUESTS_PER_BUCKET = 16;
+export const REQUESTS_PER_BUCKET = 64;
 const DEFAULT_TIMEOUT_MS = 60_000;
 const RENEW_AHEAD_MS = 5 * 60_000;
 

@@ -31,6 +31,8 @@ export function s3Client(settings: StoreConfig, sign: StoreHooks['sign']): S3Cli
         { signer: remoteSigner(sign, region), credentials: { accessKeyId: '-', secretAccessKey: '-' } }
       : { credentials: credentialsOf(settings) }),
     maxAttempts: 1,
+    // Otherwise the SDK sorts its middleware again for every request, which is a third of its processor time.
+    cacheMiddleware: true,
     requestHandler: agents,
     // R2 and older MinIO refuse the SDK's trailing checksums. Content-MD5 guards uploads instead.
     requestChecksumCalculation: 'WHEN_REQUIRED',

@@ -45,7 +45,7 @@ export function s3Bucket(name: string, settings: StoreConfig, sign: StoreHooks['
   // Directory and table buckets take no MD5.
   const takesMd5 = !/--(x|table)-s3$/.test(name);
   const payload = (body: Body) => ({
-    Body: body.stream(),
+    Body: body.whole ?? body.stream(),
     ContentLength: body.bytes,
     ContentMD5: takesMd5 ? body.md5 : undefined,
   });

@@ -1,6 +1,8 @@
 import { randomBytes, randomUUID } from 'node:crypto';
+import { hasKind } from '../../../src/errors.js';
 import { pathSegment } from '../../../src/storage/location.js';
 import type { Store } from '../../../src/storage/store.js';
+import { compresses } from '../format/metadata-json.js';
 import { fileNameOf } from '../format/file-names.js';
 import { metadataFolder, type TableMetadata } from '../format/metadata.js';
 
@@ -20,8 +22,12 @@ export function versionOf(metadataLocation: string): number {
 
 export function nextMetadataLocation(metadata: TableMetadata, previous: string | undefined): string {
   const version = versionOf(previous ?? '') + 1;
-  return `${metadataFolder(metadata)}/${String(version).padStart(5, '0')}-${randomUUID()}${SUFFIX}`;
+  const stem = `${String(version).padStart(5, '0')}-${randomUUID()}${compresses(metadata) ? '.gz' : ''}`;
+  return `${metadataFolder(metadata)}/${stem}${SUFFIX}`;
 }
+
+/** Old engines name a compressed file `.metadata.json.gz`, which a hint cannot spell. */
+export const canBeHinted = (metadataLocation: string): boolean => metadataLocation.endsWith(SUFFIX);
 
 /** Lets DuckDB, PyIceberg and ClickHouse open the table by its folder. They would not trim a newline. */
 export function writeVersionHint(store: Store, metadataLocation: string): Promise<void> {
@@ -35,6 +41,13 @@ export async function readVersionHint(store: Store, metadataLocation: string): P
   const folder = metadataLocation.slice(0, -fileNameOf(metadataLocation).length);
   const stem = (await store.read(`${folder}version-hint.text`)).toString().trim();
   return `${folder}${fileNameOf(stem)}${SUFFIX}`;
+}
+
+export function unlessMissing<T>(reading: Promise<T>): Promise<T | undefined> {
+  return reading.catch((error: unknown) => {
+    if (hasKind(error, 'not-found')) return undefined;
+    throw error;
+  });
 }
 
 /** The files that a commit pushed off the table's log, unless the table says to keep them. */

@@ -1,3 +1,4 @@
+import type { Chores } from '../../../src/chores.js';
 import { TidebergError } from '../../../src/errors.js';
 import type { FormatContext } from '../../../src/lake/model/table-format.js';
 import { openStore } from '../../../src/storage/open.js';
@@ -8,8 +9,11 @@ import { PointerCatalog, type Pointers } from './pointer-catalog.js';
 import { PostgresPointers } from './postgres.js';
 import { rememberSecretsIn } from './secret-properties.js';
 
-/** A catalog's client library is loaded only when a config names that catalog. */
-export async function openCatalog(config: CatalogConfig, context: FormatContext): Promise<Catalog> {
+/** A catalog's client library is loaded only when a config names that catalog. A running pipeline has `chores`. */
+export async function openCatalog(
+  config: CatalogConfig,
+  context: FormatContext & { chores?: Chores },
+): Promise<Catalog> {
   const properties = propertiesOf(config);
   rememberSecretsIn(properties);
   if (config.catalog_type === 'rest') {
@@ -20,8 +24,8 @@ export async function openCatalog(config: CatalogConfig, context: FormatContext)
   const pointers = await openPointers(config, context);
   const store = openStore(config, { properties: () => properties, signal: context.signal });
   if (pointers instanceof PostgresPointers)
-    return new BuiltInCatalog(pointers, store, warehouse, context.log);
-  return new PointerCatalog(pointers, store, warehouse, context.log);
+    return new BuiltInCatalog(pointers, store, warehouse, context.log, context.chores, context.signal);
+  return new PointerCatalog(pointers, store, warehouse, context.log, context.chores);
 }
 
 async function openPointers(config: CatalogConfig, context: FormatContext): Promise<Pointers> {

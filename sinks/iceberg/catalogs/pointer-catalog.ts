@@ -1,10 +1,11 @@
 import type { Logger } from 'pino';
+import type { Chores } from '../../../src/chores.js';
 import { hasKind, messageOf, TidebergError } from '../../../src/errors.js';
 import { displayName, type TableId, tableKey } from '../../../src/lake/model/table-id.js';
 import { inParallel } from '../../../src/parallel.js';
 import type { Store } from '../../../src/storage/store.js';
 import type { NewTable } from '../format/changes.js';
-import { parseMetadata, serializeMetadata } from '../format/metadata-json.js';
+import { metadataFileOf, parseMetadata } from '../format/metadata-json.js';
 import type { TableMetadata } from '../format/metadata.js';
 import { newTableMetadata } from '../format/new-table.js';
 import { checkRequirements } from '../format/requirements.js';
@@ -12,7 +13,15 @@ import { withVoidsForDroppedColumns } from '../format/stranded-specs.js';
 import { applyUpdates } from '../format/updates.js';
 import type { Catalog, LoadedTable, TableCommit } from './catalog.js';
 import { commitConflict, subjectOf, unknownOutcome } from './failures.js';
-import { fallenOffLog, nextMetadataLocation, unusedLocation, writeVersionHint } from './metadata-files.js';
+import {
+  canBeHinted,
+  fallenOffLog,
+  nextMetadataLocation,
+  readVersionHint,
+  unlessMissing,
+  unusedLocation,
+  writeVersionHint,
+} from './metadata-files.js';
 import { namespaceFolder } from './names.js';
 
 /** A catalog service that stores only where each table's current metadata file is. */
@@ -41,19 +50,29 @@ export class DoubtfulRefusal extends TidebergError {
   }
 }
 
-const PARALLEL_TABLES = 8;
+export const PARALLEL_TABLES = 64;
+/** A metadata file is held in memory while it is written, and takes about a kilobyte for each snapshot. */
+const SNAPSHOTS_IN_FLIGHT = 16_000;
 
 /** Writes metadata files and has a service swap its pointers. A file is removed only once it is sure to be unused. */
 export class PointerCatalog implements Catalog {
   readonly commitAll?: Catalog['commitAll'];
   /** The last state seen of each table. Metadata files never change, so it holds while the pointer stays. */
   private readonly latest = new Map<string, LoadedTable>();
+  /** The metadata file that each table's version hint named when it was last read or written. */
+  protected readonly hints = new Map<string, string | undefined>();
+  /** New tables that have no hint yet. To look for a missing file would take two requests. */
+  private readonly unhinted = new Set<string>();
+  /** Metadata files that have left a table's log. They stay until its hint has moved on, as it may name one. */
+  private readonly fallen = new Map<string, string[]>();
 
   constructor(
     protected readonly pointers: Pointers,
     protected readonly store: Store,
     private readonly warehouse: string | undefined,
     protected readonly log: Logger,
+    /** Without it, version hints are written as a part of each commit. */
+    private readonly chores?: Chores,
   ) {
     if (pointers.swapAll) this.commitAll = async (commits) => this.publish(commits.map((c) => this.plan(c)));
   }
@@ -75,6 +94,8 @@ export class PointerCatalog implements Catalog {
       const metadata = parseMetadata(await this.store.read(metadataLocation));
       const table = { id, metadata, metadataLocation, store: this.store, writesMetadata: true };
       this.latest.set(tableKey(id), table);
+      // The hint trails after a kill, and after a commit by another engine.
+      if (this.hints.get(tableKey(id)) !== metadataLocation) this.moveHintLater(id);
       return table;
     } catch (error) {
       // Another writer may have moved on and cleaned up since the pointer was read.
@@ -122,8 +143,10 @@ export class PointerCatalog implements Catalog {
 
   protected async publish(swaps: Swap[]): Promise<LoadedTable[]> {
     try {
-      await inParallel(swaps, PARALLEL_TABLES, ({ to }) =>
-        this.store.write(to.metadataLocation, serializeMetadata(to.metadata)),
+      const longest = swaps.reduce((most, { to }) => Math.max(most, to.metadata.snapshots.length), 1);
+      const width = Math.min(PARALLEL_TABLES, Math.ceil(SNAPSHOTS_IN_FLIGHT / longest));
+      await inParallel(swaps, width, async ({ to }) =>
+        this.store.write(to.metadataLocation, await metadataFileOf(to.metadata)),
       );
       await this.swap(swaps);
     } catch (error) {
@@ -133,11 +156,52 @@ export class PointerCatalog implements Catalog {
       throw error;
     }
     await inParallel(swaps, PARALLEL_TABLES, async ({ from, to }) => {
-      this.latest.set(tableKey(to.id), to);
-      await this.tidy(() => writeVersionHint(this.store, to.metadataLocation));
-      if (from) await this.tidy(() => this.store.delete(fallenOffLog(from.metadata, to.metadata)));
+      const key = tableKey(to.id);
+      this.latest.set(key, to);
+      if (!from) this.unhinted.add(key);
+      const fallen = from ? fallenOffLog(from.metadata, to.metadata) : [];
+      this.fallen.set(key, [...(this.fallen.get(key) ?? []), ...fallen]);
+      if (this.hintTrails(to)) this.moveHintLater(to.id);
+      else await this.tidy(() => this.moveHint(to));
     });
     return swaps.map(({ to }) => to);
+  }
+
+  /** A remote store charges for each write, so there one hint serves many commits. A local one costs nothing. */
+  protected hintTrails({ metadataLocation }: LoadedTable): boolean {
+    return this.chores !== undefined && !this.store.localPath(metadataLocation);
+  }
+
+  protected async moveHint({ id, metadataLocation }: LoadedTable): Promise<void> {
+    const key = tableKey(id);
+    const fallen = this.fallen.get(key) ?? [];
+    this.fallen.delete(key);
+    this.unhinted.delete(key);
+    await writeVersionHint(this.store, metadataLocation);
+    this.hints.set(key, metadataLocation);
+    // A commit may have come since this state was loaded, but only a very short log loses the state by that.
+    await this.store.delete(fallen.filter((url) => url !== metadataLocation));
+  }
+
+  /** Reads the hint, and tells whether it is to be moved to this state. */
+  protected async hintIsBehind(table: LoadedTable): Promise<boolean> {
+    return (await this.readHint(table.id, table.metadataLocation)) !== table.metadataLocation;
+  }
+
+  protected async readHint(id: TableId, beside: string): Promise<string | undefined> {
+    if (this.unhinted.has(tableKey(id))) return undefined;
+    const hinted = await unlessMissing(readVersionHint(this.store, beside));
+    this.hints.set(tableKey(id), hinted);
+    return hinted;
+  }
+
+  private moveHintLater(id: TableId): void {
+    this.chores?.add(`version hint ${tableKey(id)}`, async () => {
+      const table = await this.load(id);
+      if (!table || !canBeHinted(table.metadataLocation) || !(await this.hintIsBehind(table))) return;
+      // Where commits write the hint themselves, one that came meanwhile has written a newer one.
+      if (this.hintTrails(table) || this.latest.get(tableKey(id)) === table) await this.moveHint(table);
+    });
   }
 
   private async swap(swaps: Swap[]): Promise<void> {

@@ -1,7 +1,8 @@
 import { messageOf } from '../../../src/errors.js';
 import type { FormatContext } from '../../../src/lake/model/table-format.js';
-import { displayName, type TableId, tableKey } from '../../../src/lake/model/table-id.js';
+import { displayName, type TableId } from '../../../src/lake/model/table-id.js';
 import type { Queryable } from '../../../src/postgres/database.js';
+import type { LoadedTable } from './catalog.js';
 import { commitConflict, notIceberg, subjectOf, unknownOutcome } from './failures.js';
 import { exactId } from './names.js';
 import type { Pointers, Swap } from './pointer-catalog.js';
@@ -52,15 +53,15 @@ export class PostgresPointers implements Pointers {
   }
 
   async swapAll(swaps: Swap[]): Promise<void> {
-    // One order of row locks, so that two writers cannot deadlock.
-    const ordered = swaps.toSorted((a, b) => (tableKey(a.to.id) < tableKey(b.to.id) ? -1 : 1));
     let committing = false;
     try {
       await this.context.database.transaction(async (transaction) => {
         await this.context.fence?.(transaction);
-        for (const swap of ordered) {
-          if (!(await movePointer(transaction, swap))) throw commitConflict(displayName(swap.to.id));
-        }
+        for (const { to } of swaps.filter(({ from }) => !from)) await insertPointer(transaction, to);
+        await movePointers(
+          transaction,
+          swaps.filter(({ from }) => from),
+        );
         committing = true;
       });
     } catch (error) {
@@ -83,17 +84,35 @@ export class PostgresPointers implements Pointers {
   close(): void {}
 }
 
-async function movePointer(transaction: Queryable, { from, to }: Swap): Promise<boolean> {
-  const { rowCount } = from
-    ? await transaction.query(
-        `UPDATE tide.iceberg_tables SET metadata_location = $4, previous_metadata_location = $5
-         WHERE ${NAMED} AND metadata_location = $5 AND ${IS_TABLE}`,
-        [...keyOf(to.id), to.metadataLocation, from.metadataLocation],
-      )
-    : await transaction.query(
-        `INSERT INTO tide.iceberg_tables (catalog_name, table_namespace, table_name, metadata_location, iceberg_type)
-         VALUES ($1, $2, $3, $4, 'TABLE') ON CONFLICT DO NOTHING`,
-        [...keyOf(to.id), to.metadataLocation],
-      );
-  return rowCount === 1;
+async function insertPointer(transaction: Queryable, { id, metadataLocation }: LoadedTable): Promise<void> {
+  const { rowCount } = await transaction.query(
+    `INSERT INTO tide.iceberg_tables (catalog_name, table_namespace, table_name, metadata_location, iceberg_type)
+     VALUES ($1, $2, $3, $4, 'TABLE') ON CONFLICT DO NOTHING`,
+    [...keyOf(id), metadataLocation],
+  );
+  if (rowCount !== 1) throw commitConflict(displayName(id));
+}
+
+/** One statement for any number of tables. It locks their rows in one order, so that two writers cannot deadlock. */
+async function movePointers(transaction: Queryable, swaps: Swap[]): Promise<void> {
+  if (swaps.length === 0) return;
+  const { rows } = await transaction.query<{ location: string }>(
+    `WITH unmoved AS MATERIALIZED (
+       SELECT swap.* FROM unnest($2::text[], $3::text[], $4::text[], $5::text[]) swap (namespace, name, was, becomes)
+       JOIN tide.iceberg_tables ON (catalog_name, table_namespace, table_name) = ($1, namespace, name)
+       WHERE metadata_location = was AND ${IS_TABLE} ORDER BY namespace, name FOR UPDATE OF iceberg_tables)
+     UPDATE tide.iceberg_tables SET metadata_location = becomes, previous_metadata_location = was FROM unmoved
+     WHERE (catalog_name, table_namespace, table_name) = ($1, namespace, name) AND metadata_location = was
+     RETURNING metadata_location AS location`,
+    [
+      CATALOG_NAME,
+      swaps.map(({ to }) => to.id.namespace.join('.')),
+      swaps.map(({ to }) => to.id.name),
+      swaps.map(({ from }) => from!.metadataLocation),
+      swaps.map(({ to }) => to.metadataLocation),
+    ],
+  );
+  const moved = new Set(rows.map(({ location }) => location));
+  const unmoved = swaps.find(({ to }) => !moved.has(to.metadataLocation));
+  if (unmoved) throw commitConflict(displayName(unmoved.to.id));
 }

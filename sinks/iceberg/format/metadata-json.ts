@@ -1,4 +1,5 @@
-import { gunzipSync } from 'node:zlib';
+import { promisify } from 'node:util';
+import { constants, gunzipSync, gzip } from 'node:zlib';
 import { hasKind, messageOf, TidebergError } from '../../../src/errors.js';
 import { parseJson, stringifyJson } from '../../../src/lake/model/json.js';
 import type { PartitionField, PartitionSpec, Snapshot, TableMetadata } from './metadata.js';
@@ -106,6 +107,18 @@ function historyJson(entries: object[]): string {
     return historyTexts.get(entry);
   });
   return `[${texts.join(',')}]`;
+}
+
+export const COMPRESSION_PROPERTY = 'write.metadata.compression-codec';
+
+export function compresses({ properties }: TableMetadata): boolean {
+  return properties[COMPRESSION_PROPERTY]?.toLowerCase() === 'gzip';
+}
+
+/** The content of the table's next metadata file. */
+export async function metadataFileOf(metadata: TableMetadata): Promise<Buffer> {
+  const json = serializeMetadata(metadata);
+  return compresses(metadata) ? promisify(gzip)(json, { level: constants.Z_BEST_SPEED }) : json;
 }
 
 export function serializeMetadata(metadata: TableMetadata): Buffer {

@@ -6,7 +6,8 @@ import type { PreparedCommit } from '../model/lake-table.js';
 import type { TableFormat } from '../model/table-format.js';
 import type { PendingCommit } from './pending-commit.js';
 
-const PARALLEL_TABLES = 8;
+/** A small commit mostly waits for the store. What bounds the memory of those in flight is the engine's permits. */
+const PARALLEL_TABLES = 64;
 const MOST_CONFLICTS = 12;
 const MOST_DOUBTS = 3;
 const CONFLICT_BACKOFF = { firstMs: 40, longestMs: 2000, jitter: 1 };

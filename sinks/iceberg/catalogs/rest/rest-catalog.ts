@@ -19,7 +19,7 @@ interface TableReply extends Grant {
   metadata: unknown;
 }
 
-const PARALLEL_LOADS = 8;
+const PARALLEL_LOADS = 32;
 
 /** A catalog that speaks Iceberg's REST protocol. It checks the requirements and writes the metadata itself. */
 export class RestCatalog implements Catalog {
