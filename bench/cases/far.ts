@@ -10,7 +10,7 @@ import { createTables } from './many.js';
 
 const SMALL_TABLE_ROWS = 100;
 /** The default of `max_snapshots`, which a table must pass to reach its steady state. */
-const STEADY_SNAPSHOTS = 720;
+const STEADY_SNAPSHOTS = 1000;
 
 const updateOneRowEach = (db: Server, tables: string[], id: number) =>
   db.query(tables.map((name) => `UPDATE ${name} SET amount = amount + 1 WHERE id = ${id}`).join(';'));

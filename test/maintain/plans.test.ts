@@ -82,7 +82,7 @@ describe('choosing snapshots to expire', () => {
     };
     const found = findExpirable(
       metadata,
-      { maxAgeMs: 100, minSnapshots: 1, maxSnapshots: 100, ...policy },
+      { maxAgeMs: 100, minSnapshots: 1, maxSnapshots: 100, thinned: 0, ...policy },
       10,
     );
     return [...found.snapshots.map((each) => Number(each['snapshot-id'])), ...found.refs];

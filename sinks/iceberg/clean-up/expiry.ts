@@ -5,8 +5,10 @@ import type { TableUpdate } from '../format/changes.js';
 import type { Snapshot, TableMetadata } from '../format/metadata.js';
 import { commitOf, loadedOf } from '../table/iceberg-table.js';
 import { TableFiles } from '../table/table-files.js';
+import { compressLongHistory } from './compression.js';
 import { filesOfSnapshots, mayDeleteFiles, unreachable, witnesses } from './reachable.js';
-import { type Expirable, findExpirable, retentionPolicy } from './retention.js';
+import { findExpirable, retentionPolicy } from './retention.js';
+import { historyTagUpdates } from './thinning.js';
 import { putInTrash } from './trash.js';
 
 /** A relay expires in batches of about this share of the history, rather than once for every commit. */
@@ -15,8 +17,9 @@ const DELETE_OLD_METADATA = 'write.metadata.delete-after-commit.enabled';
 
 /** Removes snapshots from the table and puts the files that only they needed in the trash. Returns how many. */
 export async function expireSnapshots(job: MaintenanceJob, state: LoadedTable): Promise<number> {
+  await compressLongHistory(job, state);
   if (!isDue(job, state.metadata)) return 0;
-  const planned = expirable(job, state.metadata);
+  const planned = findExpirable(state.metadata, policyForBatch(job, state.metadata), Date.now());
   if (job.dryRun) return planned.snapshots.length;
 
   // The note is written before the commit, so that a kill right after the commit leaves no file unaccounted for.
@@ -28,10 +31,14 @@ export async function expireSnapshots(job: MaintenanceJob, state: LoadedTable): 
   return withRetries(job, async (table) => {
     const now = loadedOf(table);
     const { metadata } = now;
-    const { snapshots, refs } = expirable(job, metadata);
+    // The choice among the older snapshots is not made again, as it shifts with every commit.
+    const policy = policyForBatch(job, metadata);
+    const newestOnly = { ...policy, maxSnapshots: policy.maxSnapshots - policy.thinned, thinned: 0 };
+    const { snapshots, refs } = findExpirable(metadata, newestOnly, Date.now());
     const stillExpirable = new Set(snapshots.map((snapshot) => snapshot['snapshot-id']));
     const leaving = ids.filter((id) => stillExpirable.has(id));
     const updates: TableUpdate[] = refs.map((name) => ({ action: 'remove-snapshot-ref', 'ref-name': name }));
+    updates.push(...historyTagUpdates(metadata, leaving));
     if (leaving.length > 0) updates.push({ action: 'remove-snapshots', 'snapshot-ids': leaving });
     if (updates.length === 0) return 0;
     // A REST catalog keeps every metadata file unless the table says otherwise.
@@ -51,10 +58,10 @@ function isDue({ settings, thorough }: MaintenanceJob, metadata: TableMetadata):
   return snapshots.length + refs.length > 0;
 }
 
-function expirable({ settings, thorough }: MaintenanceJob, metadata: TableMetadata): Expirable {
+function policyForBatch({ settings, thorough }: MaintenanceJob, metadata: TableMetadata) {
   const policy = retentionPolicy(metadata, settings);
   const maxSnapshots = Math.ceil(policy.maxSnapshots * (thorough ? 1 : 1 - BATCH));
-  return findExpirable(metadata, { ...policy, maxSnapshots }, Date.now());
+  return { ...policy, maxSnapshots };
 }
 
 /** The last moment at which a query on the current table could have started on one of the snapshots. */

@@ -1,9 +1,12 @@
 import { hasKind } from '../../../src/errors.js';
+import { inParallel } from '../../../src/parallel.js';
 import type { LoadedTable } from '../catalogs/catalog.js';
 import { fileNameOf } from '../format/file-names.js';
 import type { Snapshot, TableMetadata } from '../format/metadata.js';
-import { isOwnSnapshot } from '../table/snapshot-summary.js';
+import { isOwnSnapshot, seriesOf } from '../table/snapshot-summary.js';
 import { TableFiles } from '../table/table-files.js';
+
+const READS_AT_ONCE = 16;
 
 interface WalkOptions {
   signal: AbortSignal;
@@ -25,16 +28,25 @@ export async function* filesOfSnapshots(
     if (tolerateMissing && hasKind(error, 'not-found')) return [];
     throw error;
   };
-  for (const snapshot of snapshots) {
+  for (const some of inGroups(snapshots)) {
     signal.throwIfAborted();
-    yield [snapshot['manifest-list'], ...statisticsOf(metadata, snapshot)];
-    for (const manifest of await files.manifests(snapshot).catch(orNothing)) {
-      if (opened.has(manifest.manifest_path)) continue;
-      opened.add(manifest.manifest_path);
-      const listed = await files.pathsOf(metadata, manifest).catch(orNothing);
-      yield [manifest.manifest_path, ...listed];
+    yield some.flatMap((snapshot) => [snapshot['manifest-list'], ...statisticsOf(metadata, snapshot)]);
+    const lists = await inParallel(some, READS_AT_ONCE, (snapshot) =>
+      files.manifests(snapshot).catch(orNothing),
+    );
+    const unopened = lists.flat().filter(({ manifest_path: path }) => !opened.has(path) && opened.add(path));
+    for (const manifests of inGroups(unopened)) {
+      signal.throwIfAborted();
+      const listed = await inParallel(manifests, READS_AT_ONCE, (each) =>
+        files.pathsOf(metadata, each).catch(orNothing),
+      );
+      yield [...manifests.map((each) => each.manifest_path), ...listed.flat()];
     }
   }
+}
+
+function* inGroups<Item>(items: Item[]): Generator<Item[]> {
+  for (let at = 0; at < items.length; at += READS_AT_ONCE) yield items.slice(at, at + READS_AT_ONCE);
 }
 
 function statisticsOf(metadata: TableMetadata, snapshot: Snapshot): string[] {
@@ -59,22 +71,32 @@ export async function unreachable(
 }
 
 /**
- * The retained snapshots that must be read before a file of an expired one is deleted. One of ours that is newer than
- * all the expired can be skipped if its parent is retained: we add only new files, so any old file that it has, its
- * parent has too. Another engine may have added any file again, so its snapshots are always read, and so is the current
- * one.
+ * The retained snapshots that must be read before a file of an expired one is deleted. We add only new files, so in a
+ * series of our own commits a file that two snapshots have is also in all between them. A snapshot can therefore be
+ * skipped if a retained one of its series lies between it and each expired one. Another engine may have added any file
+ * again, so its snapshots are always read, and so is the current one.
  */
 export function witnesses(metadata: TableMetadata, expired: Snapshot[] = []): Snapshot[] {
   const leaving = new Set(expired);
-  const retained = metadata.snapshots.filter((snapshot) => !leaving.has(snapshot));
-  const ids = new Set<bigint | undefined>(retained.map((snapshot) => snapshot['snapshot-id']));
-  const lastExpired = expired.reduce((last, snapshot) => Math.max(last, snapshot['sequence-number']), 0);
-  const isSpokenFor = (snapshot: Snapshot) =>
-    isOwnSnapshot(snapshot) &&
-    snapshot['sequence-number'] > lastExpired &&
-    ids.has(snapshot['parent-snapshot-id']) &&
-    snapshot['snapshot-id'] !== metadata['current-snapshot-id'];
-  return retained.filter((snapshot) => !isSpokenFor(snapshot));
+  const ordered = metadata.snapshots.toSorted((a, b) => a['sequence-number'] - b['sequence-number']);
+  const retainedIds = new Set<bigint | undefined>(
+    ordered.filter((snapshot) => !leaving.has(snapshot)).map((snapshot) => snapshot['snapshot-id']),
+  );
+  const lastExpired = ordered.findLastIndex((snapshot) => leaving.has(snapshot));
+  const inOneSeries = (snapshot: Snapshot, other: Snapshot | undefined) =>
+    other !== undefined && seriesOf(snapshot) !== undefined && seriesOf(snapshot) === seriesOf(other);
+  const shields = (other: Snapshot | undefined, snapshot: Snapshot) =>
+    inOneSeries(snapshot, other) && !leaving.has(other!);
+  return ordered.filter((snapshot, index) => {
+    if (leaving.has(snapshot)) return false;
+    if (!isOwnSnapshot(snapshot) || snapshot['snapshot-id'] === metadata['current-snapshot-id']) return true;
+    const fromOlder =
+      retainedIds.has(snapshot['parent-snapshot-id']) || shields(ordered[index - 1], snapshot);
+    const fromNewer =
+      index > lastExpired ||
+      (shields(ordered[index + 1], snapshot) && inOneSeries(snapshot, ordered[lastExpired]));
+    return !(fromOlder && fromNewer);
+  });
 }
 
 /** `gc.enabled = false` says that a table shares its files with another. */

@@ -14,7 +14,7 @@ import { strandedSpecIds } from '../format/stranded-specs.js';
 import { nextTimestamp } from '../format/updates.js';
 import { attachDeletes } from './live-files.js';
 import { nextManifests } from './next-manifests.js';
-import { summarize } from './snapshot-summary.js';
+import { seriesSummary, summarize } from './snapshot-summary.js';
 import type { TableFiles } from './table-files.js';
 
 export interface SnapshotChange {
@@ -59,6 +59,7 @@ export async function produceSnapshot(
     summary: {
       operation: change.operation ?? operationOf(add, removed),
       ...change.summary,
+      ...seriesSummary(metadata, parent),
       ...(await summarize(parent, () => files.all(metadata), add, removed)),
     },
     'manifest-list': newManifestUrl(metadata, 'list'),

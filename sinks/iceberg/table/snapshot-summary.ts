@@ -1,6 +1,6 @@
 import { partitionKey } from '../../../src/lake/model/files.js';
 import { type ContentFile, isDeletionVector } from '../format/data-file.js';
-import type { Snapshot } from '../format/metadata.js';
+import type { Snapshot, TableMetadata } from '../format/metadata.js';
 
 const count = (test: (file: ContentFile) => boolean) => (file: ContentFile) => Number(test(file));
 const recordsOf = (content: string) => (file: ContentFile) => (file.content === content ? file.records : 0);
@@ -34,6 +34,23 @@ const ENGINE = 'tideberg';
 
 export function isOwnSnapshot(snapshot: Snapshot): boolean {
   return snapshot.summary['engine-name'] === ENGINE;
+}
+
+const SERIES = 'tideberg.series';
+
+/**
+ * A series is an unbroken line of our own commits, and is named by the sequence number of its first. Thinning removes
+ * the parents that would show this. The first release's snapshots have none.
+ */
+export function seriesOf(snapshot: Snapshot): string | undefined {
+  return isOwnSnapshot(snapshot) ? snapshot.summary[SERIES] : undefined;
+}
+
+/** For the summary of the table's next snapshot. A rollback, or any commit by another engine, begins a new series. */
+export function seriesSummary(metadata: TableMetadata, parent: Snapshot | undefined): Record<string, string> {
+  const last = metadata['last-sequence-number'];
+  const continued = parent?.['sequence-number'] === last ? seriesOf(parent) : undefined;
+  return { [SERIES]: continued ?? String(last + 1) };
 }
 
 /**

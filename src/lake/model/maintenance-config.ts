@@ -16,7 +16,11 @@ const settingsSchema = z.strictObject({
     .max(1)
     .default(0.1)
     .describe('A file is rewritten once this share of its rows is deleted.'),
-  max_snapshots: z.int().positive().default(720).describe('The most snapshots that a branch keeps.'),
+  max_snapshots: z
+    .int()
+    .positive()
+    .default(1000)
+    .describe('The most snapshots that a branch keeps, thinned ones included.'),
   min_snapshots: z
     .int()
     .positive()

@@ -1,6 +1,7 @@
 import type { DuckDBConnection } from '@duckdb/node-api';
 import { identifier, literal } from '../../batch/duckdb-sql.js';
 import { TidebergError } from '../../errors.js';
+import { printable } from '../../observe/terminal-text.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { displayName, tableKey } from '../model/table-id.js';
 import { FileCache } from '../work/file-cache.js';
@@ -13,6 +14,8 @@ interface QueryOptions {
   cacheDir: string;
   /** A time or a snapshot id. */
   asOf?: string;
+  /** Told when a table is read as of an earlier time than was asked for. By default, standard error is. */
+  warn?: (message: string) => void;
 }
 
 interface ReferencedTable {
@@ -25,7 +28,7 @@ export async function prepareQuery(
   duck: DuckDBConnection,
   finder: TableFinder,
   typed: string,
-  { cacheDir, asOf }: QueryOptions,
+  { cacheDir, asOf, warn = toStandardError }: QueryOptions,
 ): Promise<string> {
   if (/^\s*show\s+(all\s+)?tables[\s;]*$/i.test(typed)) return listTables(finder);
   if (/^\s*(insert|update|delete|truncate|merge|alter|drop)\s/i.test(typed)) {
@@ -45,7 +48,7 @@ export async function prepareQuery(
 
   const views = [...found.values()];
   const tables = views.filter(({ reference }) => !isHistory(reference)).map(({ table }) => table);
-  const snapshots = asOf === undefined ? [] : await snapshotsAsOf(duck, tables, asOf.trim());
+  const snapshots = asOf === undefined ? [] : await snapshotsAsOf(duck, tables, asOf.trim(), warn);
   const cache = new FileCache(cacheDir);
   for (const { reference, table } of views) {
     const work = { duck, store: table.store, cache };
@@ -56,6 +59,8 @@ export async function prepareQuery(
   }
   return sql;
 }
+
+const toStandardError = (message: string) => void process.stderr.write(`${printable(message)}\n`);
 
 const isHistory = (reference: Reference) => reference.join().endsWith(SNAPSHOTS_SUFFIX);
 

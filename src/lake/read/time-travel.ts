@@ -14,10 +14,11 @@ export async function snapshotsAsOf(
   duck: DuckDBConnection,
   tables: LakeTable[],
   asOf: string,
+  warn: (message: string) => void,
 ): Promise<TableSnapshot[]> {
   if (!/^-?\d+$/.test(asOf)) {
     const time = await parseTime(duck, asOf);
-    return tables.map((table) => snapshotAt(table, time));
+    return tables.map((table) => snapshotAt(table, time, warn));
   }
   const id = BigInt(asOf);
   const named = tables.map((table) => snapshotWithId(table, id)).find(Boolean);
@@ -36,7 +37,8 @@ export async function snapshotsAsOf(
   const atSamePosition = (table: LakeTable) =>
     table.history().snapshots.find((snapshot) => position !== undefined && snapshot.position === position);
   return tables.map(
-    (table) => snapshotWithId(table, id) ?? atSamePosition(table) ?? snapshotAt(table, named.committedAtMs),
+    (table) =>
+      snapshotWithId(table, id) ?? atSamePosition(table) ?? snapshotAt(table, named.committedAtMs, warn),
   );
 }
 
@@ -62,12 +64,25 @@ function snapshotWithId(table: LakeTable, id: bigint | undefined): TableSnapshot
   return table.history().snapshots.findLast((snapshot) => snapshot.id === id);
 }
 
-function snapshotAt(table: LakeTable, time: number): TableSnapshot {
-  const { timeline } = table.history();
+function snapshotAt(table: LakeTable, time: number, warn: (message: string) => void): TableSnapshot {
+  const { timeline, snapshots } = table.history();
   const snapshot = snapshotWithId(table, timeline.findLast(({ sinceMs }) => sinceMs <= time)?.snapshotId);
   if (snapshot) return snapshot;
-  throw new TidebergError('not-found', `${displayName(table.id)} has no snapshot as old as ${iso(time)}.`, {
-    remedy: timeline[0] ? `Its history begins at ${iso(timeline[0].sinceMs)}.` : 'It has no commit yet.',
+  // The timeline ends at the first gap. A snapshot with a position is a pipeline's, and was current once committed.
+  const delivered = snapshots
+    .filter(({ position }) => position !== undefined)
+    .sort((a, b) => a.committedAtMs - b.committedAtMs);
+  const thinned = delivered.findLast(({ committedAtMs }) => committedAtMs <= time);
+  const name = displayName(table.id);
+  if (thinned) {
+    warn(
+      `The history of ${name} is thinned at ${iso(time)}, so it is read as of ${iso(thinned.committedAtMs)}.`,
+    );
+    return thinned;
+  }
+  const begins = Math.min(timeline[0]?.sinceMs ?? Infinity, delivered[0]?.committedAtMs ?? Infinity);
+  throw new TidebergError('not-found', `${name} has no snapshot as old as ${iso(time)}.`, {
+    remedy: begins < Infinity ? `Its history begins at ${iso(begins)}.` : 'It has no commit yet.',
   });
 }
 
