@@ -3,11 +3,13 @@ import { defineConfig } from 'vitest/config';
 /** These take the longest to install or run, so `--mode short` leaves them out. */
 const LONG = [
   'catalogs/hive',
+  'far-store',
   'huge-transaction',
   'package',
   'pgbench',
   'store-pipelines',
   'stores',
+  'thinning',
   'upkeep-stores',
 ].map((name) => `test/interop/${name}.test.ts`);
 

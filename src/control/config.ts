@@ -54,6 +54,13 @@ export const pipelineSchema = z.strictObject({
     .describe(
       'A table with a longer row stops, and a longer outbox message becomes a dead letter. Default: 256 MiB.',
     ),
+  max_write_requests_per_hour: z
+    .int()
+    .positive()
+    .optional()
+    .describe(
+      'The relay flushes less often, to send no more writes to the store and catalog. Default: no cap.',
+    ),
   ...tablePipelineKeys,
   ...tableSettingsSchema.shape,
 });

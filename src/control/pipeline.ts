@@ -37,6 +37,7 @@ export interface Pipeline {
   sinkConfig: unknown;
   maxRecordsPerFile?: number;
   maxRetainedWalBytes?: number;
+  maxWriteRequestsPerHour?: number;
   source: { kind: 'table'; settings: WalSettings } | { kind: 'outbox'; settings: OutboxSettings };
 }
 
@@ -85,6 +86,7 @@ export async function resolvePipeline(row: PipelineRow, environment: ConfigEnvir
     sinkConfig: config.sinkConfig,
     maxRecordsPerFile: config.keys.batch_size,
     maxRetainedWalBytes: config.keys.max_retained_wal_bytes,
+    maxWriteRequestsPerHour: config.keys.max_write_requests_per_hour,
     source: sourceOf(row, config),
   };
 }

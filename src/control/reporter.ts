@@ -1,7 +1,8 @@
 import type { Logger } from 'pino';
 import { hasKind, messageOf, TidebergError } from '../errors.js';
 import type { Reporter, TableStatus } from '../sources/source.js';
-import type { PipelineStatus, StatusUpdate, TableStatusUpdate } from './status-rows.js';
+import type { MeteredRequest } from '../storage/meter.js';
+import type { PipelineStatus, Spent, StatusUpdate, TableStatusUpdate } from './status-rows.js';
 
 const SOONEST_MS = 20;
 const INTERVAL_MS = 500;
@@ -10,6 +11,7 @@ const INTERVAL_MS = 500;
 export interface PipelineObserver extends Partial<Reporter> {
   /** The source has found that this database feeds the lake. Unlike `healthy`, it is repeated. */
   admitted?(): void;
+  requested?(request: MeteredRequest): void;
   failed?(error: TidebergError): void;
   /** This relay no longer runs the pipeline. */
   released?(): void;
@@ -94,6 +96,16 @@ export class StatusReporter implements Reporter {
     Object.assign(this.pipeline, { state: 'running', error: null });
     this.knowsAllTables = true;
     this.changed((observer) => observer.healthy?.());
+  }
+
+  requested(request: MeteredRequest): void {
+    for (const observer of this.observers) observer.requested?.(request);
+  }
+
+  spent(spent: Spent): void {
+    if (JSON.stringify(spent) === JSON.stringify(this.pipeline.spent)) return;
+    this.pipeline.spent = spent;
+    this.changed();
   }
 
   failed(cause: TidebergError): void {

@@ -5,7 +5,16 @@ import { redact } from '../redaction.js';
 import type { TableStatus } from '../sources/source.js';
 import { GIVE_WAY, type Lease } from './lease.js';
 
+/** The recent rate of requests to the store and the catalog, as it would add up in 30 days. */
+export type MonthlyRates = Record<'writes' | 'lists' | 'reads' | 'sentBytes' | 'receivedBytes', number>;
+
+export interface Spent {
+  monthly: MonthlyRates;
+  slowedByBudget: boolean;
+}
+
 export interface PipelineStatus {
+  spent?: Spent;
   state: 'starting' | 'running' | 'error' | 'stopped';
   transport?: string;
   oldestUndelivered?: Date;
@@ -32,7 +41,8 @@ export interface StatusUpdate {
 
 /** Throws `fenced` unless the lease is current. */
 export function writeStatus(database: Database, lease: Lease, update: StatusUpdate): Promise<void> {
-  const { state, transport, oldestUndelivered, lastCommitAt, error } = update.pipeline;
+  const { state, transport, oldestUndelivered, lastCommitAt, error, spent } = update.pipeline;
+  const { writes, lists, reads, sentBytes, receivedBytes } = spent?.monthly ?? {};
   const tables = [...update.tables].map(([id, { status, ...delivered }]) => ({
     table_name: id,
     state: status.state,
@@ -74,13 +84,16 @@ export function writeStatus(database: Database, lease: Lease, update: StatusUpda
            last_error = CASE WHEN $6 THEN last_error ELSE $7 END,
            last_error_kind = CASE WHEN $6 THEN last_error_kind ELSE $8 END,
            last_error_at = CASE WHEN $6 THEN last_error_at ELSE $9 END,
-           remedy = CASE WHEN $6 THEN remedy ELSE $10 END
+           remedy = CASE WHEN $6 THEN remedy ELSE $10 END,
+           monthly_writes = $13, monthly_lists = $14, monthly_reads = $15, monthly_sent_bytes = $16,
+           monthly_received_bytes = $17, slowed_by_budget = $18
        WHERE pipeline = $1`,
       [
         ...[lease.pipeline, state, transport, oldestUndelivered, lastCommitAt, error === undefined],
         ...[shown(error?.cause.message), error?.cause.kind, error?.at, shown(error?.cause.remedy)],
         JSON.stringify(tables),
         update.keepOnly,
+        ...[writes, lists, reads, sentBytes, receivedBytes, spent?.slowedByBudget ?? false],
       ],
     );
   });

@@ -51,6 +51,19 @@ export function figuresOf(pipeline: PipelineReport): { label: string; value: str
   return figures.flatMap(([label, value, format]) => (value === null ? [] : { label, value: format(value) }));
 }
 
+/** What the pipeline would ask of its store and catalog in a month, at its recent rate. */
+export function monthlyRateOf(pipeline: PipelineReport): string | undefined {
+  const { monthly_writes: writes, monthly_lists: lists, monthly_reads: reads } = pipeline;
+  if (writes === null) return undefined;
+  const [sent, received] = [pipeline.monthly_sent_bytes, pipeline.monthly_received_bytes];
+  return (
+    `A month at this rate: ${formatCount(writes)} writes, ${formatCount(lists ?? 0)} listings, ` +
+    `${formatCount(reads ?? 0)} reads; ${formatBytes(sent ?? 0)} sent, ${formatBytes(received ?? 0)} received.`
+  );
+}
+
+export const SLOWED_BY_BUDGET = 'Flushing less often, to stay within max_write_requests_per_hour.';
+
 export function ago(time: string | null): string {
   return time
     ? `${formatDuration(Math.max(Math.round((Date.now() - Date.parse(time)) / 1000), 0))} ago`

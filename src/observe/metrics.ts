@@ -1,5 +1,6 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { Reporter } from '../sources/source.js';
+import type { MeteredRequest } from '../storage/meter.js';
 import type { PipelineReport, TableReport } from './status.js';
 
 type GaugeTable<Report> = Record<string, [help: string, read: (report: Report) => number | boolean | null]>;
@@ -19,6 +20,10 @@ const PIPELINE_GAUGES: GaugeTable<PipelineReport> = {
   ],
   tideberg_pending_messages: ['Outbox messages not yet delivered.', (p) => p.pending_messages],
   tideberg_dead_letters: ['Outbox messages that wait in the dead-letter table.', (p) => p.dead_letters],
+  tideberg_pipeline_slowed_by_budget: [
+    '1 if the budget of write requests holds flushes back.',
+    (p) => p.slowed_by_budget,
+  ],
 };
 
 const TABLE_GAUGES: GaugeTable<TableReport> = {
@@ -30,6 +35,7 @@ const TABLE_GAUGES: GaugeTable<TableReport> = {
 };
 
 interface PipelineMetrics extends Pick<Reporter, 'committed'> {
+  requested(request: MeteredRequest): void;
   failed(kind: string): void;
   /** This process no longer runs the pipeline. */
   released(): void;
@@ -52,6 +58,18 @@ export class Metrics {
     'table',
   );
   private readonly errors = this.counter('tideberg_errors_total', 'Runs of a pipeline that failed.', 'kind');
+  private readonly requests = this.counter(
+    'tideberg_requests_total',
+    'Requests to the store and the catalog.',
+    'service',
+    'action',
+  );
+  private readonly requestBytes = this.counter(
+    'tideberg_request_bytes_total',
+    'The size of their bodies, and of the replies.',
+    'service',
+    'direction',
+  );
   private readonly commitSeconds = new Histogram({
     name: 'tideberg_commit_duration_seconds',
     help: 'Time taken to write and commit a batch.',
@@ -84,6 +102,11 @@ export class Metrics {
         this.rescued.inc({ pipeline, table }, rescuedValues);
         this.commitSeconds.observe({ pipeline }, Math.max(seconds, 0));
       },
+      requested: ({ service, action, sentBytes, receivedBytes }) => {
+        this.requests.inc({ pipeline, service, action });
+        if (sentBytes) this.requestBytes.inc({ pipeline, service, direction: 'sent' }, sentBytes);
+        if (receivedBytes) this.requestBytes.inc({ pipeline, service, direction: 'received' }, receivedBytes);
+      },
       failed: (kind) => this.errors.inc({ pipeline, kind }),
       released: () => this.owned.set({ pipeline }, 0),
     };
@@ -102,8 +125,8 @@ export class Metrics {
     return this.registry.metrics();
   }
 
-  private counter(name: string, help: string, label: string): Counter {
-    return new Counter({ name, help, labelNames: ['pipeline', label], registers: [this.registry] });
+  private counter(name: string, help: string, ...labels: string[]): Counter {
+    return new Counter({ name, help, labelNames: ['pipeline', ...labels], registers: [this.registry] });
   }
 
   private gauge(name: string, help: string, labelNames: string[]): Gauge {

@@ -4,7 +4,9 @@ import {
   type Health,
   healthOfPipeline,
   healthOfTable,
+  monthlyRateOf,
   ownErrorOf,
+  SLOWED_BY_BUDGET,
   stateOf,
 } from './health.js';
 import type { PipelineReport, TableReport } from './status.js';
@@ -29,6 +31,9 @@ function pipelineLines(pipeline: PipelineReport): string[] {
       .map(({ label, value }) => `${label}: ${value}`)
       .join('   ')}`,
   ];
+  const rate = monthlyRateOf(pipeline);
+  if (rate) lines.push(`  ${rate}`);
+  if (pipeline.slowed_by_budget) lines.push(paint('yellow', `  ${SLOWED_BY_BUDGET}`));
   const error = ownErrorOf(pipeline);
   if (error !== null) {
     lines.push(paint('red', indented(`Error, ${ago(pipeline.last_error_at)}: ${error}`, '  ')));

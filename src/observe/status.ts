@@ -36,6 +36,12 @@ export interface PipelineReport {
   last_error_at: string | null;
   remedy: string | null;
   tables: TableReport[];
+  monthly_writes: number | null;
+  monthly_lists: number | null;
+  monthly_reads: number | null;
+  monthly_sent_bytes: number | null;
+  monthly_received_bytes: number | null;
+  slowed_by_budget: boolean;
 }
 
 /** The command, the page and the gauges all read the status here, so that they cannot disagree with the view. */

@@ -4,11 +4,14 @@ import { Chores } from '../chores.js';
 import { notOwner, type Lease } from '../control/lease.js';
 import { offsetStore } from '../control/offsets.js';
 import type { Pipeline } from '../control/pipeline.js';
+import type { StatusReporter } from '../control/reporter.js';
 import { messageOf } from '../errors.js';
 import { addressIdOf } from '../postgres/address.js';
 import type { Queryable } from '../postgres/database.js';
-import type { Reporter, ResyncRequests, SourceContext } from '../sources/source.js';
+import type { FlushBudget, ResyncRequests, SourceContext } from '../sources/source.js';
+import type { FlushSettings } from '../sources/wal/flush-schedule.js';
 import type { WalSettings } from '../sources/wal/settings.js';
+import { meterRequests } from '../storage/meter.js';
 import { settlesWithin } from '../alarm.js';
 import { removeFolder } from './cache-folder.js';
 import type { Host } from './host.js';
@@ -22,7 +25,8 @@ interface AttemptContext {
   log: Logger;
   once: boolean;
   resyncs: ResyncRequests;
-  report: Reporter;
+  report: StatusReporter;
+  budget: FlushBudget;
 }
 
 /** One run of a pipeline's source into its sink, from connecting until it has drained, failed or been aborted. */
@@ -40,6 +44,7 @@ export class Attempt {
 
   constructor(private readonly context: AttemptContext) {
     setMaxListeners(0, this.draining.signal, this.aborting.signal);
+    meterRequests(this.aborting.signal, (request) => context.report.requested(request));
     this.chores = new Chores(context.log, this.aborting.signal);
   }
 
@@ -71,7 +76,7 @@ export class Attempt {
   }
 
   private async deliver(pipeline: Pipeline, cacheDir: string): Promise<void> {
-    const { host, lease, log, once, resyncs, report } = this.context;
+    const { host, lease, log, once, resyncs, report, budget } = this.context;
     const { signal } = this.aborting;
     const { chores } = this;
     const fence = async (transaction?: Queryable) => {
@@ -96,6 +101,7 @@ export class Attempt {
           report,
         },
         fence,
+        budget,
         drain: this.draining.signal,
         addressId: addressIdOf(await host.database.address()),
         offsets: offsetStore(host.database, lease, signal),
@@ -106,7 +112,8 @@ export class Attempt {
         await runOutboxSource(source.settings, context);
       } else {
         const { runWalSource } = await import('../sources/wal/source.js');
-        await runWalSource(this.withinConnectionLimit(source.settings), context);
+        const settings: FlushSettings = { ...this.withinConnectionLimit(source.settings), budget };
+        await runWalSource(settings, context);
       }
       if (once) await sink.settle?.();
     } finally {

@@ -10,6 +10,7 @@ import { Attempt } from './attempt.js';
 import { removeFolder } from './cache-folder.js';
 import type { Host } from './host.js';
 import { classify, retryDelayMs } from './retry-policy.js';
+import { Spending } from './spending.js';
 import { dropSlot, exceedsCap, slotGivenUp } from './wal-cap.js';
 
 /**
@@ -28,6 +29,7 @@ export class OwnedPipeline {
   isStopping = false;
   private readonly log: Logger;
   private readonly resyncs: Resyncs;
+  private readonly spending: Spending;
   private readonly alarm = new Alarm();
   private attempt: Attempt | undefined;
   private resolved: Pipeline | undefined;
@@ -52,8 +54,13 @@ export class OwnedPipeline {
     };
     const allowChores = () => this.attempt?.chores.allow();
     const admission: PipelineObserver = { committed: allowChores, admitted: allowChores };
+    this.spending = new Spending((spent) => this.reporter.spent(spent), this.log);
+    const costs: PipelineObserver = {
+      requested: (request) => this.spending.count(request),
+      committed: () => this.spending.report(),
+    };
     const write = writeStatus.bind(undefined, host.database, lease);
-    this.reporter = new StatusReporter(write, [progress, admission, ...observers], this.log);
+    this.reporter = new StatusReporter(write, [progress, admission, costs, ...observers], this.log);
     this.log.info({ epoch: lease.epoch }, 'Took the pipeline');
     this.finished = this.run().finally(() => this.release());
   }
@@ -104,13 +111,23 @@ export class OwnedPipeline {
 
   private async run(): Promise<TidebergError[] | undefined> {
     const { host, lease, log, once, resyncs, reporter } = this;
+    const { budget } = this.spending;
     while (!this.isStopping) {
-      const attempt = (this.attempt = new Attempt({ host, lease, log, once, resyncs, report: reporter }));
+      const attempt = (this.attempt = new Attempt({
+        host,
+        lease,
+        log,
+        once,
+        resyncs,
+        report: reporter,
+        budget,
+      }));
       const started = performance.now();
       this.alarm.reset();
       try {
         if (this.exceededCap) await this.giveUpSlot(this.exceededCap);
         this.resolved = await host.resolve(this.row);
+        budget.setLimit(this.resolved.maxWriteRequestsPerHour);
         this.cacheDir ??= await host.newFolder('pipeline');
         reporter.begin();
         await attempt.run(this.resolved, this.cacheDir);
@@ -161,6 +178,7 @@ export class OwnedPipeline {
 
   private async release(): Promise<void> {
     this.isStopping = true;
+    this.spending.close();
     await this.reporter.close(this.connected);
     // If this fails, the connection is lost and the lock with it.
     if (this.connected) await this.lease.release().catch(() => undefined);

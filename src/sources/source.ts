@@ -28,6 +28,13 @@ export interface SourceContext {
   offsets: OffsetStore;
   resyncs: ResyncRequests;
   report: Reporter;
+  budget: FlushBudget;
+}
+
+/** Keeps a pipeline within `max_write_requests_per_hour`. */
+export interface FlushBudget {
+  /** For changes that are waiting, and that would otherwise be flushed in `wantedInMs`. Never less than that. */
+  msUntilNextFlush(wantedInMs: number): number;
 }
 
 export interface Offset {

@@ -7,6 +7,8 @@ export class Stalled extends Error {}
 export class RequestAttempt {
   private readonly controller = new AbortController();
   private readonly timer: NodeJS.Timeout;
+  /** The bytes of the bodies, so far. */
+  readonly moved = { sentBytes: 0, receivedBytes: 0 };
   readonly signal = this.controller.signal;
 
   private constructor(timeoutMs: number) {
@@ -38,8 +40,15 @@ export class RequestAttempt {
     }
   }
 
+  async *receive(chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
+    for await (const chunk of this.watch(chunks)) {
+      this.moved.receivedBytes += chunk.length;
+      yield chunk;
+    }
+  }
+
   /** Passes chunks on, and counts each as progress. */
-  async *watch(chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): AsyncIterable<Uint8Array> {
+  private async *watch(chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): AsyncIterable<Uint8Array> {
     for await (const chunk of chunks) {
       this.signal.throwIfAborted();
       this.timer.refresh();
@@ -48,6 +57,7 @@ export class RequestAttempt {
   }
 
   body(content: UploadContent): Body {
+    this.moved.sentBytes += content.bytes;
     const stream = () => {
       const chunks = Readable.from(this.watch(content.chunks()), { objectMode: false });
       // The SDKs pipe a body without listening for its errors, and leave it open when they fail.

@@ -37,7 +37,7 @@ export class RemoteStore implements Store {
       const chunks: Uint8Array[] = [];
       try {
         const body = await bucket.get(keyOf(url), range, attempt.signal);
-        for await (const chunk of attempt.watch(body)) chunks.push(chunk);
+        for await (const chunk of attempt.receive(body)) chunks.push(chunk);
       } catch (error) {
         if (statusOf(error) !== RANGE_NOT_SATISFIABLE) throw error;
       }
@@ -61,7 +61,7 @@ export class RemoteStore implements Store {
     return this.requests.send('read', url, async (bucket, attempt) => {
       const fetchInto = async (draft: string) => {
         const body = await bucket.get(keyOf(url), undefined, attempt.signal);
-        await pipeline(attempt.watch(body), createWriteStream(draft), { signal: attempt.signal });
+        await pipeline(attempt.receive(body), createWriteStream(draft), { signal: attempt.signal });
       };
       await placeWhole(localPath, fetchInto).catch((error: unknown) => {
         // A cache that was wiped meanwhile is worth another try, and must not pass for a missing object.

@@ -20,6 +20,7 @@ import {
 } from './faults.js';
 import type { StoreHooks } from './hooks.js';
 import { parseLocation } from './location.js';
+import { countRequest } from './meter.js';
 
 export const REQUESTS_PER_BUCKET = 64;
 const DEFAULT_TIMEOUT_MS = 60_000;
@@ -75,13 +76,15 @@ export class Requests {
       const access = await this.freshAccess(url);
       const bucket = await this.buckets.get(location, access);
       const service = serviceOf(location.authority, access);
-      const once = () =>
-        RequestAttempt.run((attempt) => request(bucket, attempt), timeoutMs, signal).catch(
-          (error: unknown) => {
-            const throttling = throttlingIn(error);
-            throw throttling ? new Throttled(explain(error, action, url, provider), throttling) : error;
-          },
+      const counted = (attempt: RequestAttempt) =>
+        request(bucket, attempt).finally(() =>
+          countRequest(this.hooks.signal, { service: 'store', action, ...attempt.moved }),
         );
+      const once = () =>
+        RequestAttempt.run(counted, timeoutMs, signal).catch((error: unknown) => {
+          const throttling = throttlingIn(error);
+          throw throttling ? new Throttled(explain(error, action, url, provider), throttling) : error;
+        });
       try {
         return await Throttle.of(service).run(() => limitOf(service)(once), timeoutMs, signal);
       } catch (error) {

@@ -15,6 +15,7 @@ import { hasKind } from '../../../src/errors.js';
 import type { FormatContext } from '../../../src/lake/model/table-format.js';
 import { displayName, type TableId } from '../../../src/lake/model/table-id.js';
 import { currentSchema, type TableMetadata } from '../format/metadata.js';
+import { countRequest } from '../../../src/storage/meter.js';
 import { AwsIdentity } from './aws-identity.js';
 import { type CatalogConfig, propertiesOf, requestTimeoutMs } from './config.js';
 import { commitConflict, failedCreation, notIceberg, tableNotFound } from './failures.js';
@@ -160,6 +161,10 @@ export class GluePointers implements Pointers {
         throw explainGlueError(signal.aborted ? signal.reason : error, this.address, subject, effect);
       } finally {
         release();
+        countRequest(this.context.signal, {
+          service: 'catalog',
+          action: effect === 'once' ? 'write' : 'read',
+        });
       }
     };
     return this.requests.send(subject, effect, attempt, () => this.identity.forget());

@@ -6,7 +6,9 @@ import {
   type Health,
   healthOfPipeline,
   healthOfTable,
+  monthlyRateOf,
   ownErrorOf,
+  SLOWED_BY_BUDGET,
   stateOf,
 } from '../health.js';
 import type { StatusSample, StatusReading } from '../status-monitor.js';
@@ -82,6 +84,7 @@ function summary(pipelines: PipelineReport[]): Markup {
 function pipelineCard(pipeline: PipelineReport, samples: StatusSample[]): Markup {
   const urgency = (table: TableReport) => URGENCY.indexOf(healthOfTable(table));
   const error = ownErrorOf(pipeline);
+  const rate = monthlyRateOf(pipeline);
   const facts = [
     pipeline.kind,
     pipeline.transport,
@@ -103,6 +106,8 @@ function pipelineCard(pipeline: PipelineReport, samples: StatusSample[]): Markup
           </div>`,
       )}
     </dl>
+    ${rate !== undefined && html`<p class="aside">${rate}</p>`}
+    ${pipeline.slowed_by_budget && html`<p>${badge('busy', SLOWED_BY_BUDGET)}</p>`}
     <div class="charts">${lagChart(samples)} ${throughputChart(samples)}</div>
     ${
       pipeline.tables.length > 0 &&

@@ -85,7 +85,9 @@ async function follow(delivery: Delivery, settings: OutboxSettings, context: Sou
     const now = performance.now();
     waitingSince = activity.waiting > 0 ? Math.min(waitingSince, now, now - activity.oldestAgeMs) : Infinity;
     const waitedMs = now - waitingSince;
-    if (activity.retries || activity.waiting >= limit || waitedMs + watcher.pauseMs >= flushIntervalMs) {
+    const isDue =
+      activity.retries || activity.waiting >= limit || waitedMs + watcher.pauseMs >= flushIntervalMs;
+    if (isDue && context.budget.msUntilNextFlush(0) <= 0) {
       const target = await takeTarget(settings, context);
       if (target.enabled) await delivery.deliver(target);
       waitingSince = Infinity;

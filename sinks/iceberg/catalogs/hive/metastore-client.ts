@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { messageOf, TidebergError } from '../../../../src/errors.js';
+import { countRequest } from '../../../../src/storage/meter.js';
 import { catalogFailed, catalogNotFound, unknownOutcome } from '../failures.js';
 import { requestSignal } from '../requests.js';
 import {
@@ -67,6 +68,7 @@ export class MetastoreClient {
         : catalogNotFound(this.address, reason, CHECK_ADDRESS);
     } finally {
       deadline.release();
+      if (socket) countRequest(signal, { service: 'catalog', action: changes ? 'write' : 'read' });
     }
     if (reply.isFault) {
       const reason = `${method}: ${asText(reply.fields[1])}`;

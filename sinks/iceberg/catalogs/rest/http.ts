@@ -4,6 +4,7 @@ import { buffer } from 'node:stream/consumers';
 import { promisify } from 'node:util';
 import { gunzip } from 'node:zlib';
 import { messageOf } from '../../../../src/errors.js';
+import { countRequest } from '../../../../src/storage/meter.js';
 import { requestSignal } from '../requests.js';
 
 export interface CatalogRequest {
@@ -48,6 +49,7 @@ export class HttpClient {
     const { signal, release } = requestSignal(this.timeoutMs, this.signal);
     const isSecure = url.protocol === 'https:';
     let connected = false;
+    let receivedBytes = 0;
     try {
       const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
         const agent = isSecure ? this.secure : this.plain;
@@ -60,6 +62,7 @@ export class HttpClient {
         request.end(body);
       });
       const bytes = await buffer(response);
+      receivedBytes = bytes.length;
       const isZipped = response.headers['content-encoding'] === 'gzip' && bytes.length > 0;
       const content = isZipped ? await promisify(gunzip)(bytes, { maxOutputLength: MAX_REPLY_BYTES }) : bytes;
       return { status: response.statusCode!, headers: response.headers, text: content.toString() };
@@ -67,6 +70,11 @@ export class HttpClient {
       throw new NoReplyError(messageOf(signal.aborted ? signal.reason : error), connected);
     } finally {
       release();
+      const [action, sentBytes] = [
+        method === 'GET' ? 'read' : 'write',
+        Buffer.byteLength(body ?? ''),
+      ] as const;
+      if (connected) countRequest(this.signal, { service: 'catalog', action, sentBytes, receivedBytes });
     }
   }
 
