@@ -13,6 +13,7 @@ import type { Sink, SinkContext } from '../../src/batch/sink.js';
 import type { TableSettings } from '../../src/batch/table-settings.js';
 import { migrate } from '../../src/control/migrate.js';
 import { spellType } from '../../src/lake/model/fields.js';
+import type { MaintenanceConfig } from '../../src/lake/model/maintenance-config.js';
 import { LakeSink } from '../../src/lake/sink.js';
 import { FileCache } from '../../src/lake/work/file-cache.js';
 import { Connections } from '../../src/postgres/connections.js';
@@ -37,7 +38,10 @@ export class Rig {
   ) {}
 
   /** With two threads by default, as on most machines, whatever this one has. */
-  static async start({ memoryBytes, threads = 2 }: Partial<EngineOptions> = {}): Promise<Rig> {
+  static async start(
+    { memoryBytes, threads = 2 }: Partial<EngineOptions> = {},
+    catalog: Partial<Parameters<typeof openCatalog>[0]> = {},
+  ): Promise<Rig> {
     const db = await createDatabase();
     const database = new Connections({ url: db.url });
     defer(() => database.close());
@@ -45,13 +49,23 @@ export class Rig {
     const engine = createEngine({ dataDir: tempDir(), memoryBytes, threads });
     defer(() => engine.close());
     const warehouse = tempDir();
-    return new Rig(db, warehouse, await openCatalog({ warehouse }, { database, log }), engine, database);
+    return new Rig(
+      db,
+      warehouse,
+      await openCatalog({ warehouse, ...catalog }, { database, log }),
+      engine,
+      database,
+    );
   }
 
   /** A sink with an empty cache, as in another process. `faults` replaces methods of its catalog. */
-  sink(context: Partial<SinkContext> = {}, faults: Partial<Catalog> = {}): Sink {
+  sink(
+    context: Partial<SinkContext> = {},
+    faults: Partial<Catalog> = {},
+    maintenance: MaintenanceConfig = 'external',
+  ): Sink {
     const catalog = Object.assign(Object.create(this.catalog) as Catalog, { close: () => {} }, faults);
-    const sink = new LakeSink(icebergFormat(catalog), 'external', {
+    const sink = new LakeSink(icebergFormat(catalog), maintenance, {
       pipeline: 'test',
       owner: 'here/test',
       databaseName: this.db.name,

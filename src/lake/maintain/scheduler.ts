@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import pLimit from 'p-limit';
 import { backoffMs } from '../../backoff.js';
 import { hasKind, messageOf, TidebergError } from '../../errors.js';
 import {
@@ -9,6 +10,7 @@ import {
 import type { MaintainedTable, MaintenanceContext, MaintenanceJob } from '../model/maintenance-job.js';
 import { CatchUp } from './catch-up.js';
 import { compact } from './compaction.js';
+import { sharingTurns } from './turns.js';
 
 /** A table is visited after so many commits, or this long after the first of them. */
 const COMMITS_PER_VISIT = 4;
@@ -17,6 +19,9 @@ const ORPHAN_INTERVAL_MS = 6 * 3_600_000;
 const FIRST_BACKOFF_MS = 2000;
 const LARGEST_REWRITE_IN_CATCH_UP = 4 * 1024 * 1024;
 const LONGEST_SETTLE_MS = 5000;
+/** A visit mostly waits for the store. The engine limits how many of them rewrite files at once. */
+const PARALLEL_VISITS = 4;
+const PARALLEL_COMMITS = 8;
 
 /** Compaction and the steps of `CleanUp`, under the names that the log gives them. */
 type MaintenanceStep = 'compaction' | 'expiry' | 'specs' | 'trash' | 'orphans';
@@ -25,6 +30,8 @@ interface Watched {
   table: MaintainedTable;
   commits: number;
   visitAt: number;
+  /** Set from when a visit is due until it has ended. */
+  visiting?: Promise<void>;
   /** When a step is next worth its requests, or may be tried again after a failure. */
   notBefore: Record<MaintenanceStep, number>;
   failures: Record<MaintenanceStep, number>;
@@ -38,7 +45,7 @@ const forEachStep = (value: number) => ({
   orphans: value,
 });
 
-/** Runs the maintenance of a pipeline's tables in the background, one at a time. Its failures never stop delivery. */
+/** Runs the maintenance of a pipeline's tables in the background, a few at a time. Its failures never stop delivery. */
 export class MaintenanceScheduler {
   readonly catchUp = new CatchUp(Date.now());
   private readonly settings: MaintenanceSettings | undefined;
@@ -47,7 +54,7 @@ export class MaintenanceScheduler {
   private readonly stop = new AbortController();
   private readonly abort = () => this.stop.abort();
   private timer: NodeJS.Timeout | undefined;
-  private running: Promise<void> | undefined;
+  private readonly limits = { work: pLimit(PARALLEL_VISITS), commits: pLimit(PARALLEL_COMMITS) };
 
   constructor(
     config: MaintenanceConfig,
@@ -82,35 +89,47 @@ export class MaintenanceScheduler {
     for (const watched of this.tables.values()) if (watched.commits > 0) watched.visitAt = 0;
     if (this.settings) this.schedule(this.settings);
     const timeUp = sleep(LONGEST_SETTLE_MS, true, { ref: false });
-    while (this.running) if (await Promise.race([this.running, timeUp])) return;
+    while (this.visits().length > 0) if (await Promise.race([...this.visits(), timeUp])) return;
   }
 
   async close(): Promise<void> {
     this.abort();
     clearTimeout(this.timer);
     this.pipeline.signal.removeEventListener('abort', this.abort);
-    await this.running;
+    await Promise.all(this.visits());
+  }
+
+  private visits(): Promise<void>[] {
+    return [...this.tables.values()].flatMap(({ visiting }) => visiting ?? []);
   }
 
   private schedule(settings: MaintenanceSettings): void {
-    if (this.running || this.stop.signal.aborted || this.tables.size === 0) return;
+    if (this.stop.signal.aborted) return;
     clearTimeout(this.timer);
-    const next = [...this.tables.values()].reduce((first, each) =>
-      each.visitAt < first.visitAt ? each : first,
-    );
-    const waitMs = next.visitAt - Date.now();
-    if (waitMs > 0) {
-      this.timer = setTimeout(() => this.schedule(settings), Math.min(waitMs, ORPHAN_INTERVAL_MS)).unref();
-      return;
+    const now = Date.now();
+    let next = now + ORPHAN_INTERVAL_MS;
+    for (const watched of this.tables.values()) {
+      if (watched.visiting) continue;
+      if (watched.visitAt <= now) this.begin(watched, settings);
+      else next = Math.min(next, watched.visitAt);
     }
-    this.running = this.visit(next, settings).finally(() => {
-      this.running = undefined;
+    this.timer = setTimeout(() => this.schedule(settings), next - now).unref();
+  }
+
+  private begin(watched: Watched, settings: MaintenanceSettings): void {
+    const visit = (table: MaintainedTable) => this.visit(watched, table, settings);
+    watched.visiting = sharingTurns(this.limits, watched.table, visit).finally(() => {
+      watched.visiting = undefined;
       this.schedule(settings);
     });
   }
 
-  private async visit(watched: Watched, settings: MaintenanceSettings): Promise<void> {
-    const { table, notBefore, failures } = watched;
+  private async visit(
+    watched: Watched,
+    table: MaintainedTable,
+    settings: MaintenanceSettings,
+  ): Promise<void> {
+    const { notBefore, failures } = watched;
     const { log } = this.context;
     const job: MaintenanceJob = { table, settings, context: this.context, thorough: false, dryRun: false };
     const intervalMs = settings.interval_seconds * 1000;
