@@ -37,6 +37,12 @@ export const tableSettingsSchema = z.strictObject({
     .union([z.literal(2), z.literal(3)])
     .optional()
     .describe('Iceberg format version. Default: 2.'),
+  column_defaults: z
+    .boolean()
+    .optional()
+    .describe(
+      "Format v3 stores a new column's default in the schema. With false, it backfills as v2 does. Default: true.",
+    ),
   key: names.optional().describe('Columns that identify a row. Default: the replica identity.'),
   column_types: z
     .record(z.string(), z.string())

@@ -16,6 +16,7 @@ import { RescueWarnings } from './commit/rescue-warnings.js';
 import { stageChanges } from './commit/staged-changes.js';
 import { discardPieces, stagePiece } from './commit/staging.js';
 import { TableHandle } from './commit/table-handle.js';
+import { Backfiller } from './maintain/backfiller.js';
 import { MaintenanceScheduler } from './maintain/scheduler.js';
 import { destinationOf } from './model/destination.js';
 import type { LakeTable } from './model/lake-table.js';
@@ -31,6 +32,7 @@ export class LakeSink implements Sink {
   private readonly handles = new Map<string, TableHandle>();
   private readonly cache: FileCache;
   private readonly scheduler: MaintenanceScheduler;
+  private readonly backfiller: Backfiller;
   private readonly rescueWarnings: RescueWarnings;
 
   constructor(
@@ -40,6 +42,7 @@ export class LakeSink implements Sink {
   ) {
     this.cache = new FileCache(context.cacheDir);
     this.scheduler = new MaintenanceScheduler(maintenance, context);
+    this.backfiller = new Backfiller(maintenance, context);
     this.rescueWarnings = new RescueWarnings(context.log);
   }
 
@@ -110,17 +113,18 @@ export class LakeSink implements Sink {
     const bytes = batches.flatMap(({ spools }) => spools).reduce((sum, spool) => sum + spool.bytes, 0);
     this.scheduler.catchUp.noteCommit(bytes, Date.now());
     await commitTables(this.format, commits, this.context.signal);
-    for (const { handle, outcome } of commits) {
+    for (const [index, { handle, outcome }] of commits.entries()) {
       handle.endReconciliation();
       if (!outcome?.committed) continue;
-      this.watch(handle);
+      this.watch(handle, batches[index]!.copy !== undefined);
       this.rescueWarnings.note(handle.source.id, handle.name, outcome.rescuedValues);
     }
     return commits.map(({ outcome }) => outcome!);
   }
 
   backfillOf(table: SourceTable): BackfillState | undefined {
-    return this.handles.get(tableKey(destinationOf(this.format, table)))?.backfill;
+    const handle = this.handles.get(tableKey(destinationOf(this.format, table)));
+    return handle && this.backfiller.stateOf(handle);
   }
 
   settle(): Promise<void> {
@@ -128,7 +132,7 @@ export class LakeSink implements Sink {
   }
 
   async close(): Promise<void> {
-    await this.scheduler.close();
+    await Promise.all([this.scheduler.close(), this.backfiller.close()]);
     this.format.close();
   }
 
@@ -144,7 +148,8 @@ export class LakeSink implements Sink {
     throw collision(handle.source, first);
   }
 
-  private watch(handle: TableHandle): void {
+  private watch(handle: TableHandle, copied = false): void {
+    this.backfiller.watch(handle, { copied });
     this.scheduler.watch(tableKey(handle.id), handle.forMaintenance());
   }
 

@@ -92,18 +92,12 @@ describe("a mirror's schema", () => {
       [2, null, null, '{"d":"NaN"}'],
       [3, '1.000', 'x', null],
     ]);
-
-    table.shape = shapeOf('id int4 key', 'renamed numeric(9,3) required', 'late text');
-    await expect(table.commit([])).rejects.toMatchObject(needsCopy);
   });
 
-  it('shows a default in old rows in v3, and needs a copy for it in v2', async () => {
-    const [v2, v3] = [rig.table(shapeOf('a text')), rig.table(shapeOf('a text'), { format_version: 3 })];
-    for (const table of [v2, v3]) {
-      await table.copy([['x'], ['y']]);
-      table.shape = shapeOf('a text', "plan text = it's", 'at timestamptz = 2030-01-02 03:04:05.5+00');
-    }
-    await expect(v2.commit([])).rejects.toMatchObject(needsCopy);
+  it('keeps a default in the schema in v3', async () => {
+    const v3 = rig.table(shapeOf('a text'), { format_version: 3 });
+    await v3.copy([['x'], ['y']]);
+    v3.shape = shapeOf('a text', "plan text = it's", 'at timestamptz = 2030-01-02 03:04:05.5+00');
     await v3.commit([['D', 'x', "it's", '2030-01-02 03:04:05.5+00']]);
     expect(await v3.rows('a, plan')).toEqual([['y', "it's"]]);
     const { fields } = currentSchema((await v3.load()).metadata);

@@ -1,11 +1,12 @@
 // What every table format must do. The suite knows a format only as a `TableFormat`.
 import { beforeAll, describe, expect, test } from 'vitest';
 import type { TableSettings } from '../../src/batch/table-settings.js';
-import { decodePiece, encodePiece } from '../../src/lake/commit/staged-piece.js';
+import { decodeStaged, encodeStaged, type Piece } from '../../src/lake/commit/staged-piece.js';
 import { noFileChanges } from '../../src/lake/model/files.js';
 import type { LakeTable } from '../../src/lake/model/lake-table.js';
 import type { TableFormat } from '../../src/lake/model/table-format.js';
 import { defer } from '../support/cleanup.js';
+import { backfillConformance } from './backfill-conformance.js';
 import { field, FormatDriver, numbered, OWNER } from './format-driver.js';
 import { upkeepConformance } from './upkeep-conformance.js';
 
@@ -176,9 +177,9 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
       const staging = table.plan(wantedTable);
       const described = staging.describeStaged(await driver.write(table, numbered(1, 2), staging));
       const sizes = { rescuedValues: 0, bytes: 0, longestLine: 0 };
-      const piece = decodePiece(
-        encodePiece({ ...described, ...sizes, tableUuid: table.uuid, columnsDigest: '' }),
-      );
+      const piece = decodeStaged(
+        encodeStaged({ ...described, ...sizes, tableUuid: table.uuid, columnsDigest: '' }),
+      ) as Piece;
 
       const base = await reload(table);
       expect(
@@ -375,5 +376,6 @@ export function tableFormatConformance(subject: FormatUnderTest): void {
     expect((await driver.deliver(changed, {}, { replaceAll: true })).findDamage('mirror')).toBeUndefined();
   });
 
+  describe('backfill', () => backfillConformance(() => driver));
   describe('upkeep', () => upkeepConformance(() => ({ format, elsewhere, driver })));
 }

@@ -41,6 +41,15 @@ export function schemaUpdates(
   ];
 }
 
+/** Takes the ids of new fields without showing them: the schema is added, and does not become the current one. */
+export function reservationUpdates(
+  metadata: TableMetadata,
+  wanted: { fields: Field[]; identifierFieldIds?: number[] },
+): TableUpdate[] {
+  if (highestFieldId({ type: 'struct', fields: wanted.fields }) <= metadata['last-column-id']) return [];
+  return schemaUpdates(metadata, wanted).filter(({ action }) => action === 'add-schema');
+}
+
 /** Equal for schemas that differ only in how their JSON is spelled. */
 function schemaOutline(schema: Schema): string {
   const fields = allFields(schema).map((field) => [

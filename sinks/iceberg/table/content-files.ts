@@ -69,3 +69,9 @@ export function noteIfUnreadable(file: TrackedFile): TrackedFile & { unreadable?
   const remedy = 'Have the engine that wrote it rewrite the table with write.format.default = parquet.';
   return { ...file, unreadable: { message, remedy } };
 }
+
+/** Says so on a file that was added by a later commit than the one that its rows date from. */
+export function noteIfBackdated<File extends TrackedFile>(file: File): File & { addedAt?: number } {
+  const { sequenceNumber, fileSequenceNumber: addedAt = sequenceNumber } = file;
+  return addedAt > sequenceNumber ? { ...file, addedAt } : file;
+}

@@ -9,6 +9,7 @@ import type {
   PlannedLakeTable,
   PreparedCommit,
   ReadableTable,
+  TableEvolution,
   TableHistory,
   WantedTable,
 } from '../../../src/lake/model/lake-table.js';
@@ -17,6 +18,7 @@ import type { Store } from '../../../src/storage/store.js';
 import type { LoadedTable, TableCommit } from '../catalogs/catalog.js';
 import type { TableUpdate } from '../format/changes.js';
 import { propertyUpdates } from '../format/evolution.js';
+import { wasWrittenFor } from '../format/file-names.js';
 import {
   currentSnapshot,
   dataFolder,
@@ -35,7 +37,7 @@ import {
   holdsCommit,
   POSITION_PROPERTY,
 } from './checkpoint.js';
-import { noteIfUnreadable, toSnapshotChange, withStatistics } from './content-files.js';
+import { noteIfBackdated, noteIfUnreadable, toSnapshotChange, withStatistics } from './content-files.js';
 import { attachDeletes } from './live-files.js';
 import { rewritableFiles } from './rewritable-files.js';
 import { produceReplacement, produceSnapshot } from './snapshot-producer.js';
@@ -63,6 +65,7 @@ export class IcebergTable extends WritableIcebergTable implements LakeTable {
   readonly store: Store;
   readonly properties: Record<string, string>;
   readonly lastFieldId: number;
+  readonly lastSequenceNumber: number;
   readonly supportsDefaults: boolean;
   readonly rowLineage: LakeTable['rowLineage'];
   readonly version: string;
@@ -78,6 +81,7 @@ export class IcebergTable extends WritableIcebergTable implements LakeTable {
     this.store = store;
     this.properties = metadata.properties;
     this.lastFieldId = metadata['last-column-id'];
+    this.lastSequenceNumber = metadata['last-sequence-number'];
     this.supportsDefaults = metadata['format-version'] >= 3;
     this.rowLineage = metadata['format-version'] >= 3 ? ROW_LINEAGE : undefined;
     this.version = metadataLocation;
@@ -127,8 +131,7 @@ export class IcebergTable extends WritableIcebergTable implements LakeTable {
 
   async prepareDelivery(delivery: DeliveryCommit): Promise<IcebergCommit> {
     const { planned, files, replaceAll, properties } = delivery;
-    if (!(planned instanceof PlannedIcebergTable)) throw new Error('The plan is not for an Iceberg table.');
-    const evolved = planned.updates.length > 0 ? applyUpdates(this.metadata, planned.updates) : this.metadata;
+    const { evolved, changes } = this.evolveAs(planned);
     // Even a change of schema alone makes a snapshot. A requirement can guard the current snapshot, but no property.
     const { snapshot, updates, written } = await produceSnapshot(this.files, evolved, {
       ...toSnapshotChange(files),
@@ -138,14 +141,16 @@ export class IcebergTable extends WritableIcebergTable implements LakeTable {
     const wanted = { ...properties, ...checkpointProperties(delivery, snapshot) };
     return commitOf(
       this.loaded,
-      [...planned.updates, ...updates, ...propertyUpdates(this.metadata, wanted)],
+      [...changes, ...updates, ...propertyUpdates(this.metadata, wanted)],
       written,
     );
   }
 
-  async prepareCompaction(files: FileChanges): Promise<IcebergCommit> {
-    const { updates, written } = await produceReplacement(this.files, this.metadata, toSnapshotChange(files));
-    return commitOf(this.loaded, updates, written);
+  async prepareCompaction(files: FileChanges, evolution?: TableEvolution): Promise<IcebergCommit> {
+    const { evolved, changes } = this.evolveAs(evolution?.planned);
+    const { updates, written } = await produceReplacement(this.files, evolved, toSnapshotChange(files));
+    const properties = evolution ? propertyUpdates(this.metadata, evolution.properties) : [];
+    return commitOf(this.loaded, [...changes, ...updates, ...properties], written);
   }
 
   history(): TableHistory {
@@ -173,6 +178,16 @@ export class IcebergTable extends WritableIcebergTable implements LakeTable {
     };
   }
 
+  private evolveAs(planned: PlannedLakeTable | undefined): {
+    evolved: TableMetadata;
+    changes: TableUpdate[];
+  } {
+    if (planned && !(planned instanceof PlannedIcebergTable))
+      throw new Error('The plan is not for an Iceberg table.');
+    const changes = planned?.updates ?? [];
+    return { evolved: changes.length > 0 ? applyUpdates(this.metadata, changes) : this.metadata, changes };
+  }
+
   private at(snapshot: Snapshot): ReadableTable {
     const schemaId = snapshot['schema-id'];
     return {
@@ -188,10 +203,13 @@ export class IcebergTable extends WritableIcebergTable implements LakeTable {
   ): Promise<LiveFile[]> {
     const metrics = statisticsOf !== undefined;
     const listed = await this.files.all(this.metadata, snapshot, { metrics });
-    const live = attachDeletes(listed.map(noteIfUnreadable));
+    const live = attachDeletes(listed.map(noteIfUnreadable).map(noteIfBackdated));
     if (!metrics) return live;
     const wanted = this.fields.filter(({ id }) => id === statisticsOf);
-    return live.map(({ file, deletes }) => ({ file: withStatistics(file, wanted), deletes }));
+    return live.map(({ file, deletes }) => ({
+      file: { ...withStatistics(file, wanted), countsEveryColumn: wasWrittenFor(this.metadata, file.path) },
+      deletes,
+    }));
   }
 }
 

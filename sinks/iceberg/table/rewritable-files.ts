@@ -5,6 +5,7 @@ import type { LoadedTable } from '../catalogs/catalog.js';
 import { wasWrittenFor } from '../format/file-names.js';
 import { currentSchema, type TableMetadata } from '../format/metadata.js';
 import { strandedSpecIds, withVoidsForDroppedColumns } from '../format/stranded-specs.js';
+import { noteIfBackdated } from './content-files.js';
 import type { ScanTask } from './live-files.js';
 import { TableFiles } from './table-files.js';
 
@@ -26,7 +27,7 @@ export async function rewritableFiles(table: LoadedTable): Promise<LiveFile[]> {
     );
   const stranded = specsToEmpty(table);
   return (await new TableFiles(store).live(metadata)).filter(isRewritable).map(({ file, deletes }) => ({
-    file: stranded.includes(file.specId) ? { ...file, outdated: true } : file,
+    file: noteIfBackdated(stranded.includes(file.specId) ? { ...file, outdated: true } : file),
     deletes,
   }));
 }

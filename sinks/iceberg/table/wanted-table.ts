@@ -3,7 +3,7 @@ import type { WantedTable } from '../../../src/lake/model/lake-table.js';
 import { isAdopted } from '../../../src/lake/model/properties.js';
 import { isFloat } from '../../../src/lake/values/duckdb-values.js';
 import type { NewTable, TableUpdate } from '../format/changes.js';
-import { schemaUpdates, sortOrderUpdates, specUpdates } from '../format/evolution.js';
+import { reservationUpdates, schemaUpdates, sortOrderUpdates, specUpdates } from '../format/evolution.js';
 import { parsePartitionBy, parseSortBy } from '../format/layout-terms.js';
 import { currentSchema, type TableMetadata } from '../format/metadata.js';
 import type { Schema } from '../format/schema.js';
@@ -31,7 +31,7 @@ export function evolveTable(
   base: TableMetadata,
   wantedTable: WantedTable,
 ): { metadata: TableMetadata; updates: TableUpdate[] } {
-  const { fields, key, partitionBy, sortBy, settings } = wantedTable;
+  const { fields, reserved, key, partitionBy, sortBy, settings } = wantedTable;
   const updates: TableUpdate[] = [];
   let metadata = base;
   const apply = (step: TableUpdate[]) => {
@@ -48,6 +48,7 @@ export function evolveTable(
   const identifierFieldIds = isAdopted(base)
     ? theirs.filter((id) => fields.some((field) => field.id === id && field.required))
     : identifierIds(key);
+  if (reserved) apply(reservationUpdates(metadata, { fields: reserved, identifierFieldIds }));
   apply(schemaUpdates(metadata, { fields, identifierFieldIds }));
   if (partitionBy) apply(specUpdates(metadata, partitionBy));
   if (sortBy) apply(sortOrderUpdates(metadata, sortBy));

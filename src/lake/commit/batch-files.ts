@@ -2,11 +2,12 @@ import type { TableBatch } from '../../batch/batch.js';
 import { demandOf } from '../../batch/spool-reader.js';
 import { batchContent } from '../encode/content.js';
 import { RowWriter } from '../merge/row-writer.js';
+import { awaitsBackfill, isUnderWay, missedBackfill } from '../model/backfill.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { isAdopted, longestRowOf } from '../model/properties.js';
 import { draftForChanges } from '../schema/evolution-steps.js';
-import type { TablePlan } from '../schema/table-plan.js';
-import { fromStore, runFileWork } from '../work/file-work.js';
+import { type TablePlan, withBackfillEnded } from '../schema/table-plan.js';
+import { type FileReading, fromStore, runFileWork } from '../work/file-work.js';
 import type { FileEffects } from './batch-job.js';
 import { writeLogFiles } from './log-files.js';
 import { writeMirrorFiles } from './mirror-files.js';
@@ -61,8 +62,26 @@ export async function writeBatchFiles(
       const copied = copy ? filesOfCopy(copy, copyDraft!, writer.plan.table) : [];
       const job = { work, writer, batch, content, copy, copied, base, indexes: handle.indexes };
       const effects = await (settings.mode === 'mirror' ? writeMirrorFiles(job) : writeLogFiles(job));
-      return { ...effects, plan: writer.plan };
+      const { plan } = writer;
+      if (!copy || !isUnderWay(plan.backfill) || (await leavesOldFiles(work, base, plan, effects)))
+        return { ...effects, plan };
+      return { ...effects, plan: withBackfillEnded(base, plan), touched: 'all' as const };
     },
   );
   return { ...result, base, written, longestRow, staged: copy?.urls ?? [] };
+}
+
+/** Whether some file will await the backfill after this commit. */
+async function leavesOldFiles(
+  work: FileReading,
+  base: LakeTable,
+  { backfill, rescued }: TablePlan,
+  { changes, replaceAll }: FileEffects,
+): Promise<boolean> {
+  const stored = replaceAll ? [] : await fromStore(work, base.liveFiles());
+  const removed = new Set(changes.removedData.map(({ path }) => path));
+  const staying = stored.map(({ file }) => file).filter(({ path }) => !removed.has(path));
+  return [...staying, ...changes.addedData].some(
+    (file) => awaitsBackfill(file, backfill, rescued) || missedBackfill(file, backfill),
+  );
 }

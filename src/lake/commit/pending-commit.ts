@@ -8,6 +8,7 @@ import { randomUUID } from 'node:crypto';
 import type { TableBatch } from '../../batch/batch.js';
 import { type CommitOutcome, TableMissing } from '../../batch/sink.js';
 import { hasKind, TidebergError } from '../../errors.js';
+import { backfillProperty, readBackfill, requireBackfillIntact } from '../model/backfill.js';
 import { deleteKeys } from '../model/files.js';
 import type { LakeTable, PreparedCommit } from '../model/lake-table.js';
 import { needsCopy } from '../model/needs-copy.js';
@@ -46,6 +47,7 @@ export class PendingCommit {
       properties: {
         ...ownerProperties(this.handle.context.owner, this.batch.table),
         ...files.plan.properties,
+        [PROPERTY.backfill]: backfillProperty(table, files.plan.backfill),
         [PROPERTY.longestRow]: longestRowProperty(files.longestRow),
       },
     });
@@ -119,6 +121,7 @@ export class PendingCommit {
     const mended =
       isWholeCopy || batch.redelivery || (mirror ? batch.truncate : damage === handle.reportedDamage);
     if (damage && !mended) throw needsCopy(damage);
+    if (!isWholeCopy && !batch.truncate) await requireNoMissedBackfill(table);
     return table;
   }
 
@@ -143,12 +146,22 @@ export class PendingCommit {
   }
 }
 
+/** The files need a look only if another engine has committed since the last delivery. */
+async function requireNoMissedBackfill(table: LakeTable): Promise<void> {
+  if (!(PROPERTY.backfill in table.properties)) return;
+  const { snapshots, timeline } = table.history();
+  if (snapshots.find(({ id }) => id === timeline.at(-1)?.snapshotId)?.position !== undefined) return;
+  const files = (await table.liveFiles()).map(({ file }) => file);
+  requireBackfillIntact(files, readBackfill(table));
+}
+
 /**
  * Whether files that were written for an earlier state of the table can be committed to this one. Positions are
  * wrong once another engine has rewritten their data file or its deletes.
  */
 async function stillApply({ base, touched }: BatchFiles, table: LakeTable): Promise<boolean> {
   if (base.schemaVersion !== table.schemaVersion || base.layoutVersion !== table.layoutVersion) return false;
+  if (base.properties[PROPERTY.backfill] !== table.properties[PROPERTY.backfill]) return false;
   if (touched === 'all') return base.version === table.version;
   if (touched.length === 0) return true;
   const now = new Map((await table.liveFiles()).map((live) => [live.file.path, deleteKeys(live)]));

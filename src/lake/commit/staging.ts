@@ -51,7 +51,10 @@ export async function stagePiece(
     { engine, store: base.store, cache: handle.cache },
     { ...demand, longestLine, signal, background: true },
     async (work): Promise<Piece> => {
-      const draft = await draftForCopy(work.duck, base, table, content.shape, partial);
+      const draft = await draftForCopy(work.duck, base, table, content.shape, {
+        partial,
+        reconciles: !!reconcile,
+      });
       const writer = new RowWriter(work, target, draft);
       if (spool.lines > 0) await writer.writeLines(content.rows);
       const scanId = reconcile?.scanId;
@@ -117,7 +120,10 @@ export async function draftOfCopy(
   { pieces }: StagedCopy,
 ): Promise<SchemaDraft> {
   const shape = encodingOf(table).shape(copy!.shape);
-  let draft = await draftForCopy(duck, base, table, shape, copy!.partitions !== undefined);
+  let draft = await draftForCopy(duck, base, table, shape, {
+    partial: copy!.partitions !== undefined,
+    reconciles: copy!.reconciles === true,
+  });
   if (pieces.some((piece) => piece.rescuedFieldId !== undefined)) draft = withRescuedField(draft);
   const [columnsDigest, rescuedId] = [digestOfColumns(draft), draft.fields.find(isRescuedField)?.id];
   for (const piece of pieces) {
@@ -153,7 +159,7 @@ export async function discardPieces(handle: TableHandle, staged: StagedPiece[]):
   await base.store.delete(urls);
 }
 
-function digestOfColumns({ fields, map }: SchemaDraft): string {
+function digestOfColumns({ fields, map, backfill }: SchemaDraft): string {
   const columns = new Map(map.map(({ fieldId, columnId }) => [fieldId, columnId]));
   const outline = fields
     .filter((field) => !isRescuedField(field))
@@ -163,5 +169,6 @@ function digestOfColumns({ fields, map }: SchemaDraft): string {
       spellType(type),
       allFields(type).map((nested) => nested.id),
     ]);
-  return cacheName(JSON.stringify(outline));
+  // Pieces of earlier releases have no generation in their digest.
+  return cacheName(JSON.stringify(backfill.generation > 0 ? [outline, backfill.generation] : outline));
 }

@@ -1,6 +1,6 @@
 import { type SourceTable, START_POSITION } from '../../batch/batch.js';
 import type { Shape } from '../../batch/shape.js';
-import type { BackfillState, SinkContext } from '../../batch/sink.js';
+import type { SinkContext } from '../../batch/sink.js';
 import { asTableFault, hasKind, TidebergError } from '../../errors.js';
 import { batchContent, type BatchContent, encodingOf } from '../encode/content.js';
 import { Lock } from '../../lock.js';
@@ -27,7 +27,6 @@ export class TableHandle {
   reportedDamage: string | undefined;
   /** The warehouse holds a later state than the catalog, which was restored or cloned with its database. */
   catalogIsBehind = false;
-  backfill: BackfillState | undefined;
   private seen: LakeTable | undefined;
   /** Counts the changes of `seen`, so that a slow load cannot overwrite a newer state. */
   private sightings = 0;

@@ -3,7 +3,7 @@ import { hasKind, TidebergError } from '../../errors.js';
 import { inParallel } from '../../parallel.js';
 import { type FileChanges, type LiveFile, noFileChanges } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
-import { longestRowOf } from '../model/properties.js';
+import { longestRowOf, PROPERTY } from '../model/properties.js';
 import type { MaintenanceJob } from '../model/maintenance-job.js';
 import { targetFileBytes } from '../parquet/data-files.js';
 import { FileCache } from '../work/file-cache.js';
@@ -50,7 +50,16 @@ export async function compact(job: MaintenanceJob, state: LakeTable, scope: Scop
     const filesRewritten = planned.flat().length;
     return { filesRewritten, filesWritten: planned.length, bytesWritten: 0, unfinished: false };
   }
+  return rewriteRound(job, state, planned, policy);
+}
 
+/** Rewrites the first few of the planned groups, and commits them. */
+export async function rewriteRound(
+  job: MaintenanceJob,
+  state: LakeTable,
+  planned: LiveFile[][],
+  policy: CompactionPolicy,
+): Promise<Compacted> {
   const groups = firstRound(planned, policy);
   const round = new CompactionRound(job, state);
   try {
@@ -83,7 +92,7 @@ export async function compact(job: MaintenanceJob, state: LakeTable, scope: Scop
   }
 }
 
-function policyOf(
+export function policyOf(
   { table, settings, context, thorough }: MaintenanceJob,
   state: LakeTable,
 ): CompactionPolicy {
@@ -160,8 +169,11 @@ class CompactionRound {
   }
 
   private async swapFor(table: LakeTable, rewrites: Rewrite[]): Promise<FileChanges> {
+    // A backfill changes what new files must hold, and may leave the schema as it is.
     const comparable =
-      table.schemaVersion === this.start.schemaVersion && !this.job.table.isBeingCompared?.();
+      table.schemaVersion === this.start.schemaVersion &&
+      table.properties[PROPERTY.backfill] === this.start.properties[PROPERTY.backfill] &&
+      !this.job.table.isBeingCompared?.();
     const byPath = new Map((await table.liveFiles()).map((each) => [each.file.path, each]));
     const swaps = await inParallel(comparable ? rewrites : [], PARALLEL_SWAPS, async (rewrite) => {
       const current = rewrite.inputs.map(({ file }) => byPath.get(file.path));

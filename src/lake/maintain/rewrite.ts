@@ -1,4 +1,5 @@
 import { fileList, literal } from '../../batch/duckdb-sql.js';
+import { generationLabels, readBackfill } from '../model/backfill.js';
 import type { Field } from '../model/fields.js';
 import type { DataFile, LiveFile } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
@@ -38,9 +39,15 @@ export async function rewriteFiles(
 
   const { rowLineage } = table;
   const lineageFields = rowLineage ? [rowLineage.rowId, rowLineage.lastUpdated] : [];
-  const extraFields = [...lineageFields, ...(files.every(partitionRange) ? [PARTITION_FIELD] : [])];
+  const backfill = readBackfill(table);
+  const pending = backfill.pending.map(({ field }) => field);
+  const extraFields = [
+    ...pending,
+    ...lineageFields,
+    ...(files.every(partitionRange) ? [PARTITION_FIELD] : []),
+  ];
   const fields = [...table.fields, ...extraFields];
-  const scan = await scanDataFiles(work, files, fields);
+  const scan = await scanDataFiles(work, files, fields, backfill);
   const remaining = `SELECT * ${rowLineage ? inheritedLineage(inputs, lineageFields) : ''}
     FROM ${scan} ANTI JOIN deleted_rows USING (file, pos)`;
   const share = rows / files.reduce((sum, file) => sum + file.records, 0);
@@ -53,6 +60,7 @@ export async function rewriteFiles(
     targetBytes: fitsOneFile ? Infinity : policy.targetBytes,
     maxRecords: policy.maxRecords,
     extraFields,
+    labels: generationLabels(backfill),
     keepArranged: true,
   });
   await work.duck.run(

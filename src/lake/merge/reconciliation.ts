@@ -6,6 +6,7 @@ import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Lock } from '../../lock.js';
+import { missedBackfill } from '../model/backfill.js';
 import type { DataFile, LiveFile } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { mayHoldPartitions, partitionRange } from '../model/source-partitions.js';
@@ -113,7 +114,8 @@ export class Reconciliation {
       files.some(({ statistics }) => statistics?.find(({ fieldId }) => fieldId === id)?.nulls !== 0);
     return table.fields
       .filter(
-        (field) => field.id > this.base.lastFieldId && field !== rescued && !('initial-default' in field),
+        (field) =>
+          field.id > this.base.lastFieldId && field.id !== rescued?.id && !('initial-default' in field),
       )
       .every((field) => !field.required && !table.rules.readsByName && hasNulls(field.id));
   }
@@ -130,7 +132,7 @@ export class Reconciliation {
       },
     );
     return files.filter(({ file }) => {
-      if (file.outdated || file.records === 0) return false;
+      if (file.outdated || file.records === 0 || missedBackfill(file, plan.backfill)) return false;
       // A file that does not tell its rows' partitions is replaced, or each dropped partition would cost a whole copy.
       return !plan.partition || (partitionRange(file) && mayHoldPartitions(file, partitions ?? []));
     });

@@ -80,7 +80,7 @@ export async function scanWithDigests(
   const bindings = [...new Set([...identity.bindings, ...more])];
   const fields = [...bindings.map(({ field }) => field), ...(plan.rescued ? [plan.rescued] : [])];
   const exact = bindings.filter(({ rescuable }) => rescuable);
-  const rows = storedRows(await scanDataFiles(work, files, fields), exact, plan);
+  const rows = storedRows(await scanDataFiles(work, files, fields, plan.backfill), exact, plan);
   return `(SELECT *, ${identity.digest} AS digest FROM ${rows})`;
 }
 

@@ -2,6 +2,7 @@ import { fileList, identifier } from '../../batch/duckdb-sql.js';
 import type { Shape } from '../../batch/shape.js';
 import type { TableSettings } from '../../batch/table-settings.js';
 import { TidebergError } from '../../errors.js';
+import { generationLabels } from '../model/backfill.js';
 import { RESCUED_COLUMN } from '../model/column-map.js';
 import type { DataFile } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
@@ -118,6 +119,7 @@ export class RowWriter {
       query,
       table: this.plan.table,
       extraFields: this.plan.unlisted,
+      labels: generationLabels(this.plan.backfill),
       rows: size.lines,
       bytes: size.bytes,
       targetBytes: this.target.settings.target_file_bytes,

@@ -43,13 +43,17 @@ export interface DataFile {
    * partition columns. The keys are field ids, and the values are spelled as an `initial-default` is.
    */
   constants?: Record<number, unknown>;
+  /** Set if a primitive column that was asked for and has no statistics is certainly not in the file. */
+  countsEveryColumn?: boolean;
   unreadable?: Unreadable;
 }
 
 /** A data file that a table holds. */
 export interface CommittedFile extends DataFile {
-  /** Numbers the commit that added the file. Later commits have higher numbers. */
+  /** Numbers the commit that its rows date from. Later commits have higher numbers. */
   sequenceNumber: number;
+  /** The commit that added it, if that is a later one. Other engines date a compacted file to when they began. */
+  addedAt?: number;
   /** The id of its first row, in a table with row lineage. */
   firstRowId?: number;
   /** Compaction is to replace it, whatever its size. */

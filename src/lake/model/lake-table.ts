@@ -46,6 +46,8 @@ export interface WritableTable extends DeleteReader {
 /** The columns and the layout that a table is to have. */
 export interface WantedTable {
   fields: Field[];
+  /** Set during a backfill: `fields` together with the pending ones, whose ids no other engine may take. */
+  reserved?: Field[];
   /** The key of a mirror. A format declares it if it can. */
   key: Field[];
   /** Terms as in `partition_by` and `sort_by`. Where they are absent, the table keeps what it has. */
@@ -82,6 +84,8 @@ export interface DeliveryCommit {
   properties: Record<string, string | undefined>;
 }
 
+export type TableEvolution = Pick<DeliveryCommit, 'planned' | 'properties'>;
+
 /** A commit that is ready to be sent. It can land only while the table has the rows that it was prepared on. */
 export interface PreparedCommit {
   /** The format's own files that were stored for it. They are to be deleted if it certainly does not land. */
@@ -117,6 +121,8 @@ export interface LakeTable extends ReadableTable, WritableTable {
   readonly properties: Record<string, string>;
   /** The highest id that a field has ever had. */
   readonly lastFieldId: number;
+  /** The next commit that makes a snapshot gets the number after this one. */
+  readonly lastSequenceNumber: number;
   /** Whether its data files have any rows, be they deleted or not. */
   readonly holdsRows: boolean;
   /** Whether the table supports an `initial-default` already, even if the settings do not ask for such a table. */
@@ -145,8 +151,11 @@ export interface LakeTable extends ReadableTable, WritableTable {
   plan(wantedTable: WantedTable): PlannedLakeTable;
   /** Throws `conflict` if a file that the delivery removes or deletes from is no longer as it was listed. */
   prepareDelivery(delivery: DeliveryCommit): Promise<PreparedCommit>;
-  /** Likewise for a change of files that leaves the rows and the checkpoint as they are. */
-  prepareCompaction(files: FileChanges): Promise<PreparedCommit>;
+  /**
+   * Likewise for a change of files that leaves the rows and the checkpoint as they are. With `evolution`, the
+   * columns and properties change too, and the commit makes a snapshot in the new columns even if no file changes.
+   */
+  prepareCompaction(files: FileChanges, evolution?: TableEvolution): Promise<PreparedCommit>;
   /** The live files, without those that other engines wrote in a way that a rewrite would not reproduce exactly. */
   rewritableFiles(): Promise<LiveFile[]>;
 

@@ -27,7 +27,7 @@ export interface MaintainedTable {
   /** For people: `analytics.orders`. */
   name: string;
   cleanUp: CleanUp;
-  settings(): Pick<TableSettings, 'target_file_bytes'>;
+  settings(): TableSettings;
   /** Loads the newest state. Throws if the table is no longer this pipeline's. */
   load(): Promise<LakeTable>;
   /** Whether a copy is being compared with the table's files. It notes rows by position, so none may move meanwhile. */

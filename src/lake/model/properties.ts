@@ -10,6 +10,7 @@ export const PROPERTY = {
   mode: 'tideberg.mode',
   created: 'tideberg.created',
   columns: 'tideberg.columns',
+  backfill: 'tideberg.backfill',
   longestRow: 'tideberg.longest-row',
   partitionBy: 'tideberg.partition-by',
   sortBy: 'tideberg.sort-by',

@@ -32,6 +32,8 @@ export interface RowsToWrite {
   targetBytes?: number;
   maxRecords?: number;
   extraFields?: Field[];
+  /** For the names of the files. */
+  labels?: string[];
   /** Leaves the rows in the temporary view `arranged`, whose `n` counts them from 1 through the files. */
   keepArranged?: boolean;
 }
@@ -71,7 +73,7 @@ export async function writeDataFiles(work: FileWork, input: RowsToWrite): Promis
     });
   const output = ({ localPath, ...file }: ParquetFile, partition: Value[] = []): DataFile => {
     const label = partitionLabel(file.statistics);
-    const path = table.newDataFileUrl(label ? [label] : []);
+    const path = table.newDataFileUrl([...(input.labels ?? []), ...(label ? [label] : [])]);
     // No schema has this field, so the format's metadata must not mention it.
     const statistics = file.statistics.filter(({ fieldId }) => fieldId !== PARTITION_FIELD.id);
     work.outputs.set(localPath, path);

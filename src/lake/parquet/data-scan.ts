@@ -1,9 +1,11 @@
 import { fileList } from '../../batch/duckdb-sql.js';
+import { type Backfill, generationOf, NO_BACKFILL, requireBackfillIntact } from '../model/backfill.js';
 import type { Field } from '../model/fields.js';
 import { type DataFile, requireReadable } from '../model/files.js';
 import { stringifyJson } from '../model/json.js';
 import { duckType } from '../values/duckdb-types.js';
 import { initialDefaultSql } from '../values/initial-defaults.js';
+import { backfilledValue } from '../values/recipes.js';
 import { fieldColumn, type FileReading, localPaths, queryRows } from '../work/file-work.js';
 
 interface SchemaNode {
@@ -16,10 +18,17 @@ interface SchemaNode {
 /**
  * A subquery over one or more Parquet files, with a `fieldColumn` for each field, `file` (an index into `files`)
  * and `pos`. No deletes are applied. DuckDB's own reading by field id cannot be used: lists crash it.
+ * With a `backfill`, old files read as they will once it has rewritten them.
  */
-export async function scanDataFiles(work: FileReading, files: DataFile[], fields: Field[]): Promise<string> {
+export async function scanDataFiles(
+  work: FileReading,
+  files: DataFile[],
+  fields: Field[],
+  backfill: Backfill = NO_BACKFILL,
+): Promise<string> {
   requireReadable(files);
-  return scanLocalFiles(work, files, await localPaths(work, files), fields);
+  requireBackfillIntact(files, backfill);
+  return scanLocalFiles(work, files, await localPaths(work, files), fields, backfill);
 }
 
 /** As `scanDataFiles`, given the local path of each file. */
@@ -28,6 +37,7 @@ export async function scanLocalFiles(
   files: DataFile[],
   paths: string[],
   fields: Field[],
+  backfill: Backfill = NO_BACKFILL,
 ): Promise<string> {
   const columnsByPath = await topLevelColumns(work, paths);
 
@@ -37,6 +47,7 @@ export async function scanLocalFiles(
     const outline = stringifyJson([
       columns.map((column) => [column.id, column.name]),
       files[index]!.constants ?? {},
+      generationOf(files[index]!),
     ]);
     if (!groups.has(outline)) groups.set(outline, { columns, members: [] });
     groups.get(outline)!.members.push(index);
@@ -45,11 +56,13 @@ export async function scanLocalFiles(
   const scans = [...groups.values()].map(({ columns, members }) => {
     // Files that were imported into a table have no ids.
     const places = new Map(columns.map((column, index) => [column.id ?? column.name, index]));
-    const { constants = {} } = files[members[0]!]!;
+    const first = files[members[0]!]!;
+    const { constants = {} } = first;
     const values = fields.map((field) => {
       const place = places.get(field.id) ?? places.get(field.name);
       const absent = field.id in constants ? { ...field, 'initial-default': constants[field.id] } : field;
-      const value = place === undefined ? initialDefaultSql(absent) : `x${place}`;
+      const stored = place === undefined ? initialDefaultSql(absent) : `x${place}`;
+      const value = backfilledValue(field, stored, backfill, generationOf(first));
       return `, CAST(${value} AS ${duckType(field.type)}) AS ${fieldColumn(field.id)}`;
     });
     const source = `read_parquet(${fileList(members.map((index) => paths[index]!))}, hive_partitioning = false)`;

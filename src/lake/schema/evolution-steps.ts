@@ -1,14 +1,18 @@
 import type { DuckDBConnection } from '@duckdb/node-api';
 import type { SourceTable, TableBatch } from '../../batch/batch.js';
 import { ExclusionList } from '../../batch/excluded-columns.js';
-import type { Shape } from '../../batch/shape.js';
+import type { Column, Shape } from '../../batch/shape.js';
+import { STAND_IN } from '../../batch/stand-ins.js';
 import { asTableFault, TidebergError } from '../../errors.js';
 import type { BatchContent } from '../encode/content.js';
+import { ended } from '../model/backfill.js';
+import type { Field } from '../model/fields.js';
 import type { FormatRules } from '../model/format-rules.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { needsCopy } from '../model/needs-copy.js';
 import { isAdopted, PROPERTY } from '../model/properties.js';
 import { initialDefaultOf } from '../values/initial-defaults.js';
+import { withBackfill } from './backfill-draft.js';
 import { type EvolutionRules, evolveDraft, type SchemaDraft } from './schema-draft.js';
 import { draftOf } from './table-plan.js';
 
@@ -18,6 +22,7 @@ export function supportsDefaults(
   table: SourceTable,
   base: LakeTable | undefined,
 ): boolean {
+  if (table.settings.column_defaults === false) return false;
   return rules.supportsDefaults(table.settings) || base?.supportsDefaults === true;
 }
 
@@ -27,19 +32,30 @@ export async function draftForCopy(
   base: LakeTable,
   table: SourceTable,
   shape: Shape,
-  partial: boolean,
+  { partial, reconciles }: { partial: boolean; reconciles: boolean },
 ): Promise<SchemaDraft> {
+  const columnTypes = table.settings.column_types;
   // A copy of some partitions leaves the other rows in place, just as a batch of changes does.
-  if (partial)
-    return draftForChanges(duck, base, { table }, { shape, columnTypes: table.settings.column_types });
+  if (partial) return draftForChanges(duck, base, { table }, { shape, columnTypes });
   const keepsRows = table.settings.mode !== 'mirror' && base.holdsRows;
   const rules = keepsRows
     ? ({ matching: 'name', oldRows: 'archived' } as const)
     : ({ matching: 'name-then-id', oldRows: 'none' } as const);
-  return evolve(draftOf(base), shape, base, table, {
-    ...rules,
-    columnTypes: table.settings.column_types,
-  });
+  const before = draftOf(base);
+  const draft = evolve(before, shape, base, table, { ...rules, columnTypes });
+  if (keepsRows || !reconciles || !base.holdsRows) return withoutBackfill(draft);
+
+  // The comparison proves which stored rows are right. A default only lets more of them pass it.
+  const isNew = (column: Column) =>
+    fieldOf(draft, column).id > before.lastFieldId && !before.map.some(({ name }) => name === column.name);
+  const defaulted = shape.columns.filter((column) => column.initialDefault !== undefined && isNew(column));
+  return withBackfill(
+    duck,
+    before,
+    draft,
+    shape,
+    await setInitialDefaults(duck, base, table, draft, defaulted, shape),
+  );
 }
 
 /** The columns at the end of a batch. `copied` is the draft of its copy, if it has one. */
@@ -62,31 +78,58 @@ export async function draftForChanges(
     oldRows,
     columnTypes,
   });
-  if (empty) return draft;
+  if (empty) return withoutBackfill(draft);
+
+  const isFresh = (column: Column) => fieldOf(draft, column).id > before.lastFieldId;
+  const newKey = shape.columns.find((column) => shape.key.includes(column.id) && isFresh(column));
+  if (newKey && mirror && oldRows === 'archived') {
+    throw new TidebergError(
+      'table',
+      `The rows in the ${base.rules.name} table have no ${newKey.name} of that type to be found by.`,
+      { remedy: 'Restore the earlier key and column_types, or choose another "table".' },
+    );
+  }
 
   const known = new Set(before.map.map(({ columnId }) => columnId));
-  const fields = new Map(draft.fields.map((field) => [field.id, field]));
-  const fieldOf = new Map(draft.map.map(({ columnId, fieldId }) => [columnId, fields.get(fieldId)!]));
-  for (const column of shape.columns) {
-    const field = fieldOf.get(column.id)!;
-    const fresh = field.id > before.lastFieldId;
-    if (fresh && mirror && oldRows === 'archived' && shape.key.includes(column.id)) {
-      throw new TidebergError(
-        'table',
-        `The rows in the ${base.rules.name} table have no ${column.name} of that type to be found by.`,
-        {
-          remedy: 'Restore the earlier key and column_types, or choose another "table".',
-        },
-      );
-    }
-    if (column.initialDefault === undefined || known.has(column.id)) continue;
-    const possible = fresh && supportsDefaults(base.rules, table, base);
-    const value = possible ? await initialDefaultOf(duck, column, field.type) : undefined;
-    if (value !== undefined) field['initial-default'] = value;
-    else if (oldRows === 'mirrored')
-      throw needsCopy(`Old rows must show the default of the new column ${column.name}`);
+  const defaulted = shape.columns.filter(
+    ({ id, initialDefault }) => initialDefault !== undefined && !known.has(id),
+  );
+  const lacking = await setInitialDefaults(duck, base, table, draft, defaulted.filter(isFresh), shape);
+  if (oldRows === 'archived') return draft;
+  // Such a field is shown already, so it cannot wait for a backfill.
+  const adopted = defaulted.find((column) => !isFresh(column));
+  if (adopted) throw needsCopy(`Old rows must show the default of the new column ${adopted.name}`);
+  return withBackfill(duck, before, draft, shape, lacking);
+}
+
+/** For a draft whose table keeps none of its files. */
+const withoutBackfill = (draft: SchemaDraft): SchemaDraft => ({ ...draft, backfill: ended(draft.backfill) });
+
+function fieldOf({ fields, map }: SchemaDraft, column: Column): Field {
+  const { fieldId } = map.find(({ columnId }) => columnId === column.id)!;
+  return fields.find(({ id }) => id === fieldId)!;
+}
+
+/** Puts the defaults of new columns in their fields, and returns the columns for which that is not possible. */
+async function setInitialDefaults(
+  duck: DuckDBConnection,
+  base: LakeTable,
+  table: SourceTable,
+  draft: SchemaDraft,
+  columns: Column[],
+  { standIns }: Shape,
+): Promise<Column[]> {
+  if (!supportsDefaults(base.rules, table, base)) return columns;
+  const lacking: Column[] = [];
+  for (const column of columns) {
+    const field = fieldOf(draft, column);
+    // A mirror spells out the bytes of a stand-in in each row's `_rescued`.
+    const needsRescue = standIns && table.settings.mode === 'mirror' && STAND_IN.test(column.initialDefault!);
+    const value = needsRescue ? undefined : await initialDefaultOf(duck, column, field.type);
+    if (value === undefined) lacking.push(column);
+    else field['initial-default'] = value;
   }
-  return draft;
+  return lacking;
 }
 
 function evolve(

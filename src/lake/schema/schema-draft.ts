@@ -1,4 +1,5 @@
 import type { Column, Shape } from '../../batch/shape.js';
+import { type Backfill, NO_BACKFILL } from '../model/backfill.js';
 import { isRescuedField, type MappedColumn, RESCUED_COLUMN, RETIRED } from '../model/column-map.js';
 import { NameSet } from '../model/field-names.js';
 import { type Field, type FieldType, spellType } from '../model/fields.js';
@@ -11,12 +12,14 @@ import { type FieldCandidate, matchColumns, type Matching } from './column-match
 
 /** A table's columns between two commits. The same steps always give the same field ids. */
 export interface SchemaDraft {
+  /** Pending fields are among them. */
   fields: Field[];
   lastFieldId: number;
   map: MappedColumn[];
+  backfill: Backfill;
 }
 
-export const EMPTY_DRAFT: SchemaDraft = { fields: [], lastFieldId: 0, map: [] };
+export const EMPTY_DRAFT: SchemaDraft = { fields: [], lastFieldId: 0, map: [], backfill: NO_BACKFILL };
 
 export interface EvolutionRules {
   format: FormatRules;
@@ -73,7 +76,7 @@ export function evolveDraft(before: SchemaDraft, shape: Shape, rules: EvolutionR
   );
   if (rules.oldRows === 'mirrored') {
     requireFieldsKept(shape, matches, continuing, rules.format);
-    requireOldRowsRight(before, current);
+    requireFieldsPresent(before);
   }
 
   // Names go first to the fields that have them already, so that a newcomer never displaces one.
@@ -99,6 +102,7 @@ export function evolveDraft(before: SchemaDraft, shape: Shape, rules: EvolutionR
     fields: inOrder(all, before, rules),
     lastFieldId,
     map: ours.map(({ mapped }) => mapped),
+    backfill: before.backfill,
   };
 }
 
@@ -164,15 +168,10 @@ function requireFieldsKept(
   }
 }
 
-function requireOldRowsRight(before: SchemaDraft, current: Required<FieldCandidate>[]): void {
+function requireFieldsPresent(before: SchemaDraft): void {
   const present = new Set(before.fields.map((field) => field.id));
   const lost = before.map.find((mapped) => !present.has(mapped.fieldId));
   if (lost) throw needsCopy(`Another engine dropped the column ${lost.name}`);
-
-  if (!before.fields.some(isRescuedField)) return;
-  const names = new Map(current.map(({ mapped }) => [mapped.fieldId, mapped.name]));
-  const stale = before.map.find((mapped) => mapped.rescuable && names.get(mapped.fieldId) !== mapped.name);
-  if (stale) throw needsCopy(`${RESCUED_COLUMN} may hold values under the former column name ${stale.name}`);
 }
 
 /** A mirror's columns are in the source's order. Elsewhere new ones are added at the end. */

@@ -14,13 +14,18 @@ export function anyRescued(columns: Rescue[]): string {
   return `coalesce(${columns.flatMap(({ text, bytes }) => [text ?? [], bytes ?? []].flat()).join(', ')}) IS NOT NULL`;
 }
 
+/** SQL for the JSON that `_rescued` holds for one column, or NULL. */
+export function rescuedJson({ text, bytes }: Omit<Rescue, 'name'>): string {
+  const json = [text && `CAST(to_json(CAST(${text} AS VARCHAR)) AS VARCHAR)`, bytes].filter(Boolean);
+  return `coalesce(${json.join(', ')})`;
+}
+
 /** SQL for a row's `_rescued`, which is NULL if nothing is rescued. */
 export function rescuedObject(columns: Rescue[]): string {
   if (columns.length === 0) return 'CAST(NULL AS VARCHAR)';
-  const members = columns.map(({ name, text, bytes }) => {
-    const json = [text && `CAST(to_json(CAST(${text} AS VARCHAR)) AS VARCHAR)`, bytes].filter(Boolean);
-    return `${literal(`${JSON.stringify(name)}:`)} || coalesce(${json.join(', ')})`;
-  });
+  const members = columns.map(
+    (column) => `${literal(`${JSON.stringify(column.name)}:`)} || ${rescuedJson(column)}`,
+  );
   return `CASE WHEN ${anyRescued(columns)} THEN '{' || concat_ws(',', ${members.join(', ')}) || '}' END`;
 }
 
