@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { backoffMs } from '../../backoff.js';
@@ -41,6 +42,8 @@ export class Backfiller {
 
   constructor(config: MaintenanceConfig, pipeline: MaintenanceContext) {
     const signal = AbortSignal.any([pipeline.signal, this.stop.signal]);
+    // Each table that is being worked on listens.
+    setMaxListeners(0, signal);
     this.job = {
       settings: maintenanceSettings(config) ?? maintenanceSettings('on')!,
       context: { ...pipeline, fence: () => pipeline.fence(), signal },

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { backoffMs } from '../../backoff.js';
@@ -61,6 +62,8 @@ export class MaintenanceScheduler {
     private readonly pipeline: MaintenanceContext,
   ) {
     this.settings = maintenanceSettings(config);
+    // Each table that is being worked on listens.
+    setMaxListeners(0, this.stop.signal);
     this.context = { ...pipeline, fence: () => pipeline.fence(), signal: this.stop.signal };
     pipeline.signal.addEventListener('abort', this.abort, { once: true });
   }
