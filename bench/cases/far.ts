@@ -46,8 +46,15 @@ export function farTables(catalog: CatalogKind): Case {
       const cpu = cpuSeconds(relay.process.pid);
       const seconds = await relay.secondsToCommit(() => updateOneRowEach(db, tables, run + 1), count);
       const traffic = await lake.traffic();
-      const puts = traffic.store.filter(({ method }) => method === 'PUT').length / count;
-      return { seconds, puts, traffic, cpuMs: (1000 * (cpuSeconds(relay.process.pid) - cpu)) / count };
+      const writes = traffic.store.filter(({ method }) => method === 'PUT');
+      const hints = writes.filter(({ path }) => path.includes('version-hint')).length;
+      return {
+        seconds,
+        puts: (writes.length - hints) / count,
+        hints: hints / count,
+        traffic,
+        cpuMs: (1000 * (cpuSeconds(relay.process.pid) - cpu)) / count,
+      };
     };
     const flushes = (await repeat(1 + sizing.runs, flush)).slice(1);
     await verify(db);
@@ -65,6 +72,7 @@ export function farTables(catalog: CatalogKind): Case {
         value: medianOf(flushes, 'puts'),
         unit: '',
         target: { atMost: 6 },
+        detail: `and ${rounded(flushes.reduce((sum, { hints }) => sum + hints, 0) / flushes.length)} for version hints of earlier flushes, written meanwhile`,
       },
       inFloors('First copy of', copy.seconds, 3, copyDetail),
       inFloors('Verify of', verifying.seconds, 4, verifyDetail),

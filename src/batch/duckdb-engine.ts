@@ -1,4 +1,5 @@
-import { mkdir, rm } from 'node:fs/promises';
+import { mkdirSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
 import { join, resolve } from 'node:path';
@@ -140,7 +141,7 @@ class DuckDbEngine implements Engine {
     let connected = false;
     try {
       // The folder is made every time, because the cache may be wiped under a running relay.
-      await mkdir(this.spillDir, { recursive: true });
+      mkdirSync(this.spillDir, { recursive: true });
       started = this.started ??= this.start();
       const { instance, control } = await started;
       await this.resize(control);

@@ -1,5 +1,4 @@
-import { createWriteStream } from 'node:fs';
-import { readFile, stat } from 'node:fs/promises';
+import { createWriteStream, readFileSync, statSync } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import { codeOf, hasKind } from '../errors.js';
 import { inParallel } from '../parallel.js';
@@ -50,8 +49,9 @@ export class RemoteStore implements Store {
   }
 
   async upload(url: string, localPath: string): Promise<void> {
-    const { size } = await onDisk(localPath, (path) => stat(path));
-    if (size <= CHUNK_BYTES) return this.write(url, await onDisk(localPath, (path) => readFile(path)));
+    const { size } = await onDisk(localPath, async (path) => statSync(path));
+    if (size <= CHUNK_BYTES)
+      return this.write(url, await onDisk(localPath, async (path) => readFileSync(path)));
     const slice = (range: ByteRange) => onDisk(localPath, (path) => fileContent(path, range));
     if (size > PART_BYTES && (await this.requests.bucket(url)).parts) await this.putParts(url, size, slice);
     else await this.put(url, await slice({ offset: 0, length: size }));

@@ -57,13 +57,19 @@ export function metadataFromJson(json: unknown): TableMetadata {
       ...(head !== -1n && { main: { 'snapshot-id': head, type: 'branch' } }),
       ...Object.fromEntries(refs),
     },
-    snapshots: (stored.snapshots ?? []).map(normalSnapshot),
+    snapshots: compact((stored.snapshots ?? []).map(normalSnapshot)),
     statistics: stored.statistics?.map(withExactId),
     'partition-statistics': stored['partition-statistics']?.map(withExactId),
     'snapshot-log': (stored['snapshot-log'] ?? []).map(withExactId),
-    'metadata-log': stored['metadata-log'] ?? [],
+    'metadata-log': compact(stored['metadata-log'] ?? []),
   };
 }
+
+/**
+ * V8 keeps a string that was built bit by bit as a tree of the bits, at several times its size. A copy has none, and a
+ * history stays in memory for as long as its table is open.
+ */
+export const compact = <T>(value: T): T => structuredClone(value);
 
 function unreadable(reason: string, cause?: unknown): TidebergError {
   return new TidebergError('table', `The table's metadata is not valid Iceberg metadata: ${reason}.`, {
@@ -103,7 +109,7 @@ const historyTexts = new WeakMap<object, string>();
 
 function historyJson(entries: object[]): string {
   const texts = entries.map((entry) => {
-    if (!historyTexts.has(entry)) historyTexts.set(entry, stringifyJson(entry));
+    if (!historyTexts.has(entry)) historyTexts.set(entry, compact(stringifyJson(entry)));
     return historyTexts.get(entry);
   });
   return `[${texts.join(',')}]`;

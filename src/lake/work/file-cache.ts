@@ -1,5 +1,6 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { mkdir, readdir, rename, rm, stat, utimes } from 'node:fs/promises';
+import { mkdirSync, renameSync, utimesSync } from 'node:fs';
+import { readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Store } from '../../storage/store.js';
 
@@ -15,7 +16,7 @@ export function cacheName(text: string): string {
 
 /**
  * Local copies of remote files, which DuckDB cannot read in place. A table's files never change, so a copy is never out
- * of date.
+ * of date. Calls that touch no content are synchronous, as a trip through the thread pool costs many times more.
  */
 export class FileCache {
   private readonly copies: string;
@@ -33,7 +34,7 @@ export class FileCache {
     const path = join(this.copies, cacheName(url));
     const now = new Date();
     try {
-      await utimes(path, now, now);
+      utimesSync(path, now, now);
     } catch {
       await this.makeRoom();
       await store.download(url, path);
@@ -45,14 +46,14 @@ export class FileCache {
   async keep(url: string, localPath: string): Promise<void> {
     await this.makeRoom();
     const idle = new Date(Date.now() - IN_USE_MS);
-    await utimes(localPath, idle, idle);
-    await rename(localPath, join(this.copies, cacheName(url)));
+    utimesSync(localPath, idle, idle);
+    renameSync(localPath, join(this.copies, cacheName(url)));
   }
 
-  async scratchPath(): Promise<string> {
+  scratchPath(): Promise<string> {
     // The folder is made every time, because the cache may be wiped under a running relay.
-    await mkdir(this.scratch, { recursive: true });
-    return join(this.scratch, randomUUID());
+    mkdirSync(this.scratch, { recursive: true });
+    return Promise.resolve(join(this.scratch, randomUUID()));
   }
 
   /** Runs work with a path for a temporary file, which is removed afterwards. */
@@ -66,7 +67,7 @@ export class FileCache {
   }
 
   private async makeRoom(): Promise<void> {
-    await mkdir(this.copies, { recursive: true });
+    mkdirSync(this.copies, { recursive: true });
     if (Date.now() - this.trimmedAt < TRIM_EVERY_MS) return;
     this.trimmedAt = Date.now();
     const files = [];

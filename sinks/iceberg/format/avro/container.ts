@@ -7,6 +7,7 @@ import { decompressorFor } from './decompress.js';
 const MAGIC = Buffer.from('Obj\x01', 'latin1');
 const SYNC_BYTES = 16;
 const BLOCK_BYTES = 256 * 1024;
+const KEPT_READERS = { count: 64, schemaBytes: 16 * 1024 };
 
 /** The records of an Avro object container file, decoded a block at a time. */
 export function* readContainer(content: Buffer, keyOf: KeyOf): Generator<unknown> {
@@ -16,7 +17,7 @@ export function* readContainer(content: Buffer, keyOf: KeyOf): Generator<unknown
   file.items(() => header.set(file.bytes().toString(), file.bytes()));
   const sync = file.fixed(SYNC_BYTES);
   const decompress = decompressorFor(header.get('avro.codec')?.toString() ?? 'null');
-  const read = compileReader(parseSchema(header.get('avro.schema')), keyOf);
+  const read = readerOf(header.get('avro.schema'), keyOf);
 
   while (file.remaining > 0) {
     const count = Number(file.long());
@@ -28,6 +29,19 @@ export function* readContainer(content: Buffer, keyOf: KeyOf): Generator<unknown
     // Without this check, a damaged count would drop records in silence.
     if (block.remaining > 0) throw new Error('a block is damaged');
   }
+}
+
+/** All manifests of a kind have one schema, and compiling it takes longer than reading a small one. */
+const readers = new Map<string, { keyOf: KeyOf; read: ReturnType<typeof compileReader> }>();
+
+function readerOf(schema: Buffer | undefined, keyOf: KeyOf): ReturnType<typeof compileReader> {
+  const text = schema?.toString('latin1') ?? '';
+  const known = readers.get(text);
+  if (known?.keyOf === keyOf) return known.read;
+  const read = compileReader(parseSchema(schema), keyOf);
+  if (readers.size >= KEPT_READERS.count) readers.clear();
+  if (text.length <= KEPT_READERS.schemaBytes) readers.set(text, { keyOf, read });
+  return read;
 }
 
 function parseSchema(json: Buffer | undefined): AvroType {
