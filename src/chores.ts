@@ -7,8 +7,8 @@ export const CHORE_DELAY_MS = 15_000;
 const AT_ONCE = { running: 16, finishing: 64 };
 
 /**
- * Work that follows a commit but need not hold it up, and of which one run serves many commits. A failure or a kill
- * loses it, so whoever adds a chore must also be able to find that it is outstanding.
+ * Work that follows a commit but need not hold it up, and of which one run serves many commits. A chore that fails
+ * is tried again. A kill loses it, so whoever adds a chore must also be able to find that it is outstanding.
  */
 export class Chores {
   private readonly waiting = new Map<string, () => Promise<void>>();
@@ -49,7 +49,15 @@ export class Chores {
     clearTimeout(this.timer);
     this.timer = undefined;
     return (this.running = this.running.then(async () => {
-      await inParallel([...this.waiting.keys()], width, (name) => this.run(name));
+      const failures: unknown[] = [];
+      await inParallel([...this.waiting.keys()], width, (name) =>
+        this.run(name).catch((error) => failures.push(error)),
+      );
+      if (failures.length === 0 || this.signal.aborted) return;
+      this.log.warn(
+        { chores: failures.length },
+        `Could not tidy up after a commit: ${messageOf(failures[0])}`,
+      );
     }));
   }
 
@@ -58,8 +66,8 @@ export class Chores {
     this.waiting.delete(name);
     if (!work || this.signal.aborted) return;
     await work().catch((error: unknown) => {
-      if (this.signal.aborted) return;
-      this.log.warn(`Could not tidy up after a commit: ${messageOf(error)}`);
+      if (!this.waiting.has(name)) this.add(name, work);
+      throw error;
     });
   }
 }

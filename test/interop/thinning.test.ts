@@ -1,3 +1,4 @@
+import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { HISTORY_TAG } from '../../sinks/iceberg/clean-up/thinning.js';
 import { tempDir } from '../support/cleanup.js';
@@ -11,6 +12,7 @@ import {
   READERS,
   spark,
 } from '../support/outside/readers.js';
+import { call } from '../support/outside/server.js';
 import { saveTables } from '../support/pipelines.js';
 import { createDatabase } from '../support/postgres.js';
 import { startRestCatalog } from '../support/rest-catalog.js';
@@ -94,4 +96,26 @@ test('a REST catalog takes thinning and compresses its metadata', async () => {
   const { uri, warehouse } = await startRestCatalog();
   const db = await busyTable({ catalog_type: 'rest', catalog_uri: uri, warehouse });
   await expectWholeHistory(db, { type: 'rest', uri, warehouse }, [...READERS, EARLIER_SPARKS[0]!]);
+});
+
+test("the tag keeps Iceberg 1.4's expiry from deleting live files, as it does without", async () => {
+  const db = await createDatabase();
+  await db.query(`CREATE TABLE tagged (id int PRIMARY KEY); CREATE TABLE bare (id int PRIMARY KEY);
+    INSERT INTO tagged VALUES (0); INSERT INTO bare VALUES (0)`);
+  const maintenance = { max_snapshots: 20, compaction: false };
+  await saveTables(db, 'p', ['tagged', 'bare'], { flush_interval_ms: 0, maintenance });
+  const relay = startCli(['run', '--log-level', 'debug'], { db });
+  await runCliOk(['wait'], { db });
+  for (let id = 1; id <= 30; id++) {
+    await db.query(`INSERT INTO tagged VALUES (${id}); INSERT INTO bare VALUES (${id})`);
+    await relay.waitFor(() => relay.output.split('"Committed"').length > 2 * id);
+  }
+  await relay.stop();
+
+  const catalog = postgresCatalog(db);
+  const path = fileURLToPath(new URL('expire_by_java.py', import.meta.url));
+  await call('spark_1_4', 'spark_job', { catalog, path, args: ['public.tagged'] });
+  await call('spark_1_4', 'spark_job', { catalog, path, args: ['public.bare', HISTORY_TAG] });
+  await pyiceberg.expectEqual({ catalog, name: ['public', 'tagged'] }, db, 'tagged');
+  await expect(pyiceberg.rows({ catalog, name: ['public', 'bare'] })).rejects.toThrow(/No such file/);
 });
