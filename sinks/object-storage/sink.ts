@@ -55,7 +55,6 @@ export class ObjectStorageSink implements Sink {
     this.mayMeetOldFiles = position === undefined || position === START_POSITION;
     return {
       checkpoint: position === undefined ? undefined : { position },
-      supportsDefaults: false,
       destination: this.bucket + prefixOf(this.config.prefix, name),
     };
   }

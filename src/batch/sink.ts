@@ -69,6 +69,8 @@ export interface StageOptions {
      * row as its own.
      */
     scanId?: string;
+    /** These rows are written all the same. The comparison may have to read the whole table first, which takes long. */
+    withoutComparing?: boolean;
   };
 }
 
@@ -77,8 +79,6 @@ export interface OpenedTable {
   checkpoint?: Checkpoint;
   /** Why the rows no longer match the checkpoint, for instance after a rollback by another engine. */
   damage?: string;
-  /** Whether a column's `initialDefault` can be shown for old rows without a new copy. */
-  supportsDefaults: boolean;
   /** Where the rows go, for people: `analytics.orders`. */
   destination: string;
 }

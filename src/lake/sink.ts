@@ -24,7 +24,6 @@ import type { MaintenanceConfig } from './model/maintenance-config.js';
 import { isClaimed } from './model/properties.js';
 import type { TableFormat } from './model/table-format.js';
 import { tableKey } from './model/table-id.js';
-import { supportsDefaults } from './schema/evolution-steps.js';
 import { FileCache } from './work/file-cache.js';
 
 /** The sink for tables, in any table format. */
@@ -165,8 +164,8 @@ export class LakeSink implements Sink {
 }
 
 function describe(handle: TableHandle, stored: LakeTable | undefined): OpenedTable {
-  const { source, name, format } = handle;
-  const opened = { destination: name, supportsDefaults: supportsDefaults(format.rules, source, stored) };
+  const { source, name } = handle;
+  const opened = { destination: name };
   if (!stored) return opened;
   handle.requireWritable(stored);
   handle.reportedDamage = stored.findDamage(source.settings.mode);

@@ -28,6 +28,8 @@ async function tableSubject(inspected: InspectedTable, database: Database): Prom
   const common = { table, from: inspected.from!, filter, warnings: inspected.warnings, unchecked: [] };
   if (table.settings.mode !== 'append') return { ...common, rule: 'equal', shape };
 
+  // The parent's key says nothing of its children's rows.
+  if (shape.partitions) return { ...common, rule: 'kept', shape };
   // Appending needs no key, but without one an updated row would look like a lost one.
   const { rows } = await database.query<{ key: number[] }>(
     "SELECT conkey AS key FROM pg_constraint WHERE conrelid = to_regclass($1) AND contype = 'p'",

@@ -56,7 +56,6 @@ describe('the checkpoint', () => {
     expect(await rig.sink().open(table.source)).toEqual({
       checkpoint: { position: '0/A', state: 'more' },
       destination: table.source.id,
-      supportsDefaults: false,
     });
   });
 

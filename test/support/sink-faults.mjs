@@ -9,6 +9,13 @@ const built = (path) => import(pathToFileURL(`${run}/dist/${path}`).href);
 const { LakeSink } = await built('src/lake/sink.js');
 const { TidebergError } = await built('src/errors.js');
 
+// A test cannot wait minutes for a copy to change its snapshot.
+const { COPY_TIMING } = await built('src/sources/wal/copy/timing.js');
+if (process.env.COPY_RENEWAL_MS) {
+  COPY_TIMING.renewAfterMs = Number(process.env.COPY_RENEWAL_MS);
+  COPY_TIMING.stageAfterMs = { least: 200, most: 200 };
+}
+
 function script() {
   try {
     return readFileSync(file, 'utf8').split(' ');

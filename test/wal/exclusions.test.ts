@@ -170,6 +170,8 @@ test('an exclusion follows the rows into a recreated, renamed or detached table'
     remake('changed'),
     `ALTER TABLE swapped RENAME TO retired; ${people('swapped')}`,
     'ALTER TABLE whole DETACH PARTITION part',
+    // A wildcard alone does not take a detached partition.
+    "UPDATE tide.relay_outbox_config SET tables = tables || '{public.part}'",
   );
   await mirror.once(1);
   await mirror.run("UPDATE retired SET id = 5; UPDATE part SET name = 'Ann'");

@@ -13,6 +13,8 @@ import type { TestProcess } from '../support/process.js';
 export class Mirror {
   relay!: TestProcess;
   warehouse!: string;
+  /** For the relays that `start` starts. */
+  env: Record<string, string> = {};
   private readonly faultFile = join(tempDir(), 'fault');
 
   private constructor(readonly db: TestDatabase) {}
@@ -37,7 +39,7 @@ export class Mirror {
     return (this.relay = startCli(['run', ...flags], {
       db: this.db,
       nodeArgs,
-      env: { SINK_FAULT_FILE: this.faultFile },
+      env: { SINK_FAULT_FILE: this.faultFile, ...this.env },
     }));
   }
 

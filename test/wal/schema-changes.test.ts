@@ -23,11 +23,11 @@ const IN_PLACE = {
     "UPDATE $t SET amt = 1234567.89, note = repeat('n', 50) WHERE id = 1",
   ],
   made_nullable: ['ALTER TABLE $t ALTER qty DROP NOT NULL', 'UPDATE $t SET qty = NULL WHERE id = 1'],
+  defaulted: ["ALTER TABLE $t ADD plan text NOT NULL DEFAULT 'basic', ADD tags int[] DEFAULT '{1}'"],
   vacuumed: ['VACUUM FULL $t', 'DELETE FROM $t WHERE id = 1'],
 };
 
 const COPIED_AGAIN = {
-  defaulted: ["ALTER TABLE $t ADD plan text NOT NULL DEFAULT 'basic'"],
   defaulted_and_vacuumed: ["ALTER TABLE $t ADD plan text DEFAULT 'basic'", 'VACUUM FULL $t'],
   volatile_default: [
     'ALTER TABLE $t ADD token uuid DEFAULT gen_random_uuid()',

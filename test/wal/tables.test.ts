@@ -33,7 +33,7 @@ test('a partitioned table is one table through new, attached, truncated and deta
   }
   expect(
     await mirror.db.value('SELECT array_agg(table_name::text ORDER BY table_name) FROM tide.iceberg_tables'),
-  ).toEqual(['t', 't2']);
+  ).toEqual(['t']);
 });
 
 test('schema.* finds new tables, and a dropped table keeps its last rows in the lake', async () => {

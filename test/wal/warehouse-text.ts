@@ -12,7 +12,7 @@ export async function warehouseText(warehouse: string) {
   const paths = readdirSync(warehouse, { recursive: true, encoding: 'utf8' })
     .map((name) => join(warehouse, name))
     .filter((path) => statSync(path).isFile());
-  const parquet = paths.filter((path) => path.endsWith('.parquet'));
+  const parquet = paths.filter((path) => /\.(parquet|changes)$/.test(path));
   const avro = paths.filter((path) => path.endsWith('.avro'));
   return {
     parquet: await parquetText(parquet),

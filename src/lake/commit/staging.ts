@@ -42,7 +42,8 @@ export async function stagePiece(
   const { engine, signal, maxRecordsPerFile } = handle.context;
   const content = await copyContent(handle.context, table, source, spool, position);
   const base = await handle.ensure(table, content);
-  const reconciliation = reconcile && base.holdsRows ? await handle.reconciliation() : undefined;
+  const compares = reconcile && !reconcile.withoutComparing && base.holdsRows;
+  const reconciliation = compares ? await handle.reconciliation() : undefined;
   const target = { base, shape: content.shape, settings: table.settings, maxRecordsPerFile };
   const demand = demandOf([spool]);
   const longestLine = Math.max(demand.longestLine, reconciliation ? longestRowOf(base) : 0);

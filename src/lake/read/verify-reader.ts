@@ -2,6 +2,7 @@ import type { SourceTable } from '../../batch/batch.js';
 import type { Shape } from '../../batch/shape.js';
 import { inParallel } from '../../parallel.js';
 import type { ComparedLog, ComparedTable, Incomparable, LakeReader } from '../../verify/lake-reader.js';
+import { readBackfill } from '../model/backfill.js';
 import { readColumnMap, rescuedFieldOf } from '../model/column-map.js';
 import { destinationOf } from '../model/destination.js';
 import type { LakeTable } from '../model/lake-table.js';
@@ -85,6 +86,12 @@ function read(
   if (format === 'debezium') return readDebezium(shape, held, position);
   if (mode === 'changelog') return readChangelog(shape, held, position);
 
+  const pending = readBackfill(table).pending.map(({ field }) => field.name);
+  if (pending.length > 0)
+    return {
+      status: 'different',
+      reason: `Readers do not see ${pending.join(', ')} until its backfill has ended.`,
+    };
   const names = new Set(shape.columns.map(({ name }) => name));
   const surplus =
     mode === 'mirror' ? held.map((column) => column.names[0]!).filter((name) => !names.has(name)) : [];

@@ -17,11 +17,7 @@ import { type EvolutionRules, evolveDraft, type SchemaDraft } from './schema-dra
 import { draftOf } from './table-plan.js';
 
 /** Whether old rows can show a new column's default. Settings that ask for more than the table has will upgrade it. */
-export function supportsDefaults(
-  rules: FormatRules,
-  table: SourceTable,
-  base: LakeTable | undefined,
-): boolean {
+function supportsDefaults(rules: FormatRules, table: SourceTable, base: LakeTable | undefined): boolean {
   if (table.settings.column_defaults === false) return false;
   return rules.supportsDefaults(table.settings) || base?.supportsDefaults === true;
 }

@@ -1,15 +1,15 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { TableBatch } from '../../batch/batch.js';
-import type { SourceContext } from '../source.js';
+import { discardStaged } from './copy/discard.js';
 import type { CopyJob } from './copy/job.js';
+import type { RereadContext } from './copy/reread.js';
 import type { SavedCopies } from './copy/saved-copies.js';
 import { fingerprintOf } from './decode/fingerprint.js';
-import { findLongRow, rowTooLong } from './decode/long-rows.js';
 import type { Transaction } from './decode/pgoutput.js';
-import type { TableChanges } from './decode/table-changes.js';
 import { formatLsn, type Lsn, parseLsn } from './lsn.js';
-import { shapeOf } from './schema/definition.js';
-import { finishSpools } from './schema/spool-columns.js';
+import { leavesOf, shapeOf, type TableDefinition } from './schema/definition.js';
+import { changesOf, type SealedChanges } from './sealed-changes.js';
+import { isStagingDue, needsReread, stageWaitingChanges } from './stage-changes.js';
 import {
   contentDigest,
   encodeState,
@@ -18,13 +18,12 @@ import {
   type CheckpointState,
 } from './tables/checkpoint-state.js';
 import type { OffsetRow } from './tables/offset-row.js';
-import type { TableState, TrackedTable } from './tables/tracked-table.js';
+import type { TableState } from './tables/table-data.js';
+import type { TrackedTable } from './tables/tracked-table.js';
 
-export interface FlushContext {
-  context: SourceContext;
+export interface FlushContext extends RereadContext {
   offsetRow: OffsetRow;
   savedCopies: SavedCopies;
-  maxRowBytes: number;
 }
 
 const RESCUE_WARNING =
@@ -33,12 +32,14 @@ const RESCUE_WARNING =
 interface SealedTable {
   table: TrackedTable;
   tableState: TableState;
-  changes: TableChanges;
   lastTransaction?: Transaction;
   job?: CopyJob;
+  revision?: number;
+  /** Unset for a copy that is not ready, whose changes are only staged. */
+  isDue: boolean;
 }
 
-type PreparedTable = SealedTable & { batch: TableBatch; state: CheckpointState };
+type PreparedTable = SealedTable & { batch: TableBatch; state: CheckpointState; changes: number };
 
 /**
  * One flush: every table's changes up to one position between transactions, on their way to the sink. The
@@ -53,47 +54,51 @@ export class Flush {
     private readonly shared: FlushContext,
   ) {
     this.sealed = tables.flatMap((table) => {
-      const { state: tableState } = table;
-      const job = tableState.name === 'copying' ? tableState.job : undefined;
-      const due = job ? job.readyAt !== undefined && position >= job.readyAt : table.isStreaming;
-      const { lastTransaction } = table;
-      return due ? [{ table, tableState, job, lastTransaction, changes: table.takeChanges() }] : [];
+      const { state: tableState, job, lastTransaction } = table;
+      const readyAt = job?.readyAt;
+      const isDue = table.isStreaming || (readyAt !== undefined && position >= readyAt);
+      if (!isDue && !isStagingDue(table, position)) return [];
+      table.changes.seal();
+      return { table, tableState, job, revision: job?.revision, lastTransaction, isDue };
     });
   }
 
   /** The catalogs must have been polled since the seal. A table that has changed state meanwhile is left out. */
   async commit(): Promise<void> {
     const { context, offsetRow, savedCopies } = this.shared;
-    try {
-      const current = this.sealed.filter(({ table, tableState }) => table.state === tableState);
-      const prepared = current.flatMap((sealed) => this.prepare(sealed) ?? []);
-      if (prepared.length > 0) {
-        for (const { table, job } of prepared) {
-          if (!job) continue;
-          job.plan.offered = true;
-          await savedCopies.savePlan(table.id, job);
-        }
-        await offsetRow.recordOffer(
-          this.position,
-          prepared.map(({ table: { source, oid } }) => ({ schema: source.schema, name: source.name, oid })),
-        );
-        const started = performance.now();
-        const outcomes = await context.sink.commit(prepared.map(({ batch }) => batch));
-        const seconds = (performance.now() - started) / 1000;
-        for (const [index, outcome] of outcomes.entries()) {
-          if (outcome.committed) await this.recordCommit(prepared[index]!, outcome.rescuedValues, seconds);
-          else prepared[index]!.table.fail(outcome.error);
-        }
+    const current = this.sealed.filter(
+      ({ table, tableState, job, revision }) => table.state === tableState && job?.revision === revision,
+    );
+    const waiting = current.filter(({ table, job, isDue }) => job && (!isDue || needsReread(table, job)));
+    const prepared = current.flatMap((sealed) =>
+      waiting.includes(sealed) ? [] : (this.prepare(sealed) ?? []),
+    );
+    if (prepared.length > 0) {
+      for (const { job } of prepared) if (job) job.record.offered = true;
+      await savedCopies.saveRecords(prepared.flatMap(({ table, job }) => (job ? [[job, table.id]] : [])));
+      await offsetRow.recordOffer(
+        this.position,
+        prepared.map(({ table: { source, oid } }) => ({ schema: source.schema, name: source.name, oid })),
+      );
+      const started = performance.now();
+      const outcomes = await context.sink.commit(prepared.map(({ batch }) => batch));
+      const seconds = (performance.now() - started) / 1000;
+      for (const [index, outcome] of outcomes.entries()) {
+        if (outcome.committed) await this.recordCommit(prepared[index]!, outcome.rescuedValues, seconds);
+        else prepared[index]!.table.fail(outcome.error);
       }
-      for (const { table } of current) table.dropIfDrained(this.position);
-    } finally {
-      for (const { changes } of this.sealed) changes.remove();
     }
+    await stageWaitingChanges(
+      this.shared,
+      waiting.map(({ table }) => table),
+      this.position,
+    );
+    for (const { table } of current) table.dropIfDrained(this.position);
   }
 
   /** Returns nothing if the table has nothing to commit, or if its changes turn out to be unusable. */
   private prepare(sealed: SealedTable): PreparedTable | undefined {
-    const { table, changes, job, lastTransaction } = sealed;
+    const { table, job, lastTransaction } = sealed;
     const { checkpoint, checkpointState: committed } = table.lake!;
     const { settings } = table.source;
     const definition = table.definition!;
@@ -101,30 +106,12 @@ export class Flush {
     if (!job) {
       // After a restart, a table may be ahead of the stream, and its position must not move back.
       if (this.position <= table.inLakeBefore) return undefined;
-      const sameShape =
-        committed!.layout === definition ||
-        isDeepStrictEqual(shapeOf(committed!.layout), shapeOf(definition));
       const sameSettings = committed!.settingsDigest === settingsDigest(settings);
-      if (changes.isEmpty && sameShape && sameSettings && !table.carried) {
-        table.redefine(definition, earlier);
-        return undefined;
-      }
+      const isUnchanged = sameSettings && !table.carried && needsNoCommit(committed!.layout, definition);
+      if (table.changes.sealed.length === 0 && isUnchanged) return void table.redefine(definition, earlier);
     }
-
-    const finished = finishSpools(
-      changes,
-      [...table.earlierDefinitions.map((entry) => entry.layout), definition],
-      settings.mode,
-    );
-    if (typeof finished === 'string') return void table.fallOutOfStep(finished);
-    // An update that changed a key takes its unchanged TOAST values from the old row. A resumed copy was read
-    // under two snapshots, so the row that it holds under the old key may be a different one.
-    if (job?.plan.resumed && changes.spools.some((spool) => spool.movedUnchanged)) {
-      return void table.waitForCopy('a key changed while its copy was interrupted');
-    }
-    const { maxRowBytes } = this.shared;
-    const longRow = findLongRow(changes.spools, finished, maxRowBytes);
-    if (longRow !== undefined) return void table.fail(rowTooLong(table.id, longRow, maxRowBytes));
+    const changes = changesOf(table, this.shared.maxRowBytes);
+    if (!changes) return undefined;
 
     const state: CheckpointState = {
       version: 1,
@@ -140,28 +127,64 @@ export class Flush {
     };
     const batch: TableBatch = {
       table: table.source,
-      shape: table.forSink(finished.shape),
-      spools: finished.spools,
+      shape: changes.shape,
+      spools: changes.spools,
       expected: checkpoint?.position,
       checkpoint: { position: formatLsn(this.position), state: encodeState(state) },
-      copy: job && { shape: table.forSink(shapeOf(job.definition)), pieces: job.staged },
-      truncate: changes.truncated,
+      voidedUpTo: changes.voidedUpTo,
+      ...replacementOf(table, changes),
     };
-    return { ...sealed, batch, state };
+    return { ...sealed, batch, state, changes: changes.count + (job?.progress.changes ?? 0) };
   }
 
   private async recordCommit(prepared: PreparedTable, rescuedValues: number, seconds: number): Promise<void> {
     const { table, changes, job, batch, state } = prepared;
     const { context, savedCopies } = this.shared;
+    table.changes.removeSealed();
     table.committed(batch.checkpoint, state);
     if (rescuedValues > 0) table.setWarnings([...new Set([...table.warnings, RESCUE_WARNING])]);
-
-    const rows = changes.count + (job?.total('rows') ?? 0);
+    const rows = changes + (job?.total('rows') ?? 0);
     const bytes = batch.spools.reduce((sum, spool) => sum + spool.bytes, job?.total('bytes') ?? 0);
     context.report.committed(table.id, { rows, bytes, rescuedValues, seconds });
     const fields = { table: table.id, rows, position: batch.checkpoint.position };
     if (!job) return context.log.debug(fields, 'Committed');
-    context.log.info(fields, 'Copied');
+    context.log.info(fields, job.isPartial ? 'Followed its partitions' : 'Copied');
     await savedCopies.forget(table.id, job);
+    await discardStaged(context, table.source, job);
   }
+}
+
+/** The checkpoint must also record it when partitions get entries of their own in the publication. */
+function needsNoCommit(committed: TableDefinition, current: TableDefinition): boolean {
+  const published = (definition: TableDefinition) =>
+    leavesOf(definition).filter((leaf) => leaf.membership).length;
+  return (
+    committed === current ||
+    (isDeepStrictEqual(shapeOf(committed), shapeOf(current)) && published(committed) === published(current))
+  );
+}
+
+/** What takes the place of the table's stored rows before its changes apply. */
+function replacementOf(
+  table: TrackedTable,
+  changes: SealedChanges,
+): Pick<TableBatch, 'copy' | 'truncate' | 'replacedPartitions'> {
+  const { job } = table;
+  const truncated = Object.keys(changes.truncatedPartitions).map(Number);
+  if (!job) {
+    const isEmptied =
+      truncated.length > 0 && leavesOf(table.definition!).every(({ oid }) => truncated.includes(oid));
+    return { truncate: changes.truncated || isEmptied, replacedPartitions: truncated };
+  }
+  return {
+    truncate: changes.truncated,
+    replacedPartitions: [...new Set([...truncated, ...(job.record.replaced ?? [])])],
+    copy: {
+      shape: table.forSink(shapeOf(job.definition)),
+      pieces: job.pieces,
+      changes: job.stagedChanges,
+      reconciles: job.record.reconciles,
+      partitions: job.isPartial ? job.scans.map(({ record }) => record.oid) : undefined,
+    },
+  };
 }

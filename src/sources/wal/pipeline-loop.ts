@@ -7,6 +7,7 @@ import { Alarm } from '../../alarm.js';
 import type { SourceContext } from '../source.js';
 import { Copier } from './copy/copier.js';
 import { waitUntilVisible } from './copy/pg-snapshot.js';
+import { ReadRate } from './copy/read-rate.js';
 import type { SavedCopies } from './copy/saved-copies.js';
 import type { Router } from './decode/router.js';
 import { FlushSchedule } from './flush-schedule.js';
@@ -15,6 +16,7 @@ import type { Lsn } from './lsn.js';
 import { PollSchedule } from './poll-schedule.js';
 import type { CatalogPoller } from './schema/catalog-poller.js';
 import type { WalSettings } from './settings.js';
+import { isStagingDue } from './stage-changes.js';
 import { LakeAudit } from './tables/lake-audit.js';
 import type { OffsetRow } from './tables/offset-row.js';
 import type { TableSet } from './tables/table-set.js';
@@ -35,13 +37,17 @@ export interface PipelineParts {
 
 /** A request for a resync does not ring the alarm, so the loop wakes this often to check for one. */
 const WAKE_EVERY_MS = 500;
+const DRAIN_PATIENCE_MS = 5000;
+const DRAIN_CHECK_MS = 100;
 
 export class PipelineLoop {
   private readonly alarm = new Alarm();
   private readonly flushes: FlushSchedule;
   private readonly polls: PollSchedule;
   private readonly copier: Copier;
+  private readonly readRate: ReadRate;
   private readonly audit: LakeAudit;
+  private drainEndsAt: number | undefined;
 
   constructor(private readonly parts: PipelineParts) {
     const { context, settings, router, control, savedCopies, tables } = parts;
@@ -49,19 +55,21 @@ export class PipelineLoop {
     this.flushes = new FlushSchedule(settings, router, control, this.alarm.ring);
     this.polls = new PollSchedule(context.database, settings.flushIntervalMs);
     this.audit = new LakeAudit(context.sink);
+    this.readRate = new ReadRate(settings.copyBytesPerSecond);
     this.copier = new Copier(
       {
         context,
         control,
         savedCopies,
         maxRowBytes,
+        readRate: this.readRate,
         unchangedIn: (client, some) => tables.unchangedIn(client, some),
+        onProgress: () => {
+          this.polls.pollNow();
+          this.alarm.ring();
+        },
       },
-      () => tables.all,
-      () => {
-        this.polls.pollNow();
-        this.alarm.ring();
-      },
+      () => (context.drain.aborted ? tables.followingPartitions : tables.all),
     );
   }
 
@@ -75,7 +83,7 @@ export class PipelineLoop {
       const stopAt = await this.startReading();
       for (;;) {
         tables.report();
-        if (!context.drain.aborted) this.copier.startIfNeeded();
+        this.copier.startIfNeeded();
         await this.sleepUntilDue();
         const draining = context.drain.aborted;
 
@@ -89,9 +97,9 @@ export class PipelineLoop {
         await this.prepareNextTurn(flush);
 
         const delivered = stopAt !== undefined && flush !== undefined && flush.position >= stopAt;
-        finished = draining || (delivered && !tables.hasPendingCopy);
+        finished = (draining && !(await this.waitsForPartitions())) || (delivered && !tables.hasPendingWork);
         if (finished) return 'finished';
-        if (!context.once && (await this.mustRestart())) return 'restart';
+        if (!context.once && !draining && (await this.mustRestart())) return 'restart';
       }
     } finally {
       this.polls.close();
@@ -117,7 +125,7 @@ export class PipelineLoop {
     const { context, router, tables } = this.parts;
     for (;;) {
       this.throwIfFailed();
-      const isBusy = !!router.pending || this.flushes.awaitsPosition || tables.hasPendingCopy || context.once;
+      const isBusy = !!router.pending || this.flushes.awaitsPosition || tables.hasPendingWork || context.once;
       const pollAt = this.polls.nextPollAt(isBusy);
       const ms = Math.min(this.flushes.msUntilDue(), pollAt - performance.now());
       if (ms <= 0 || context.drain.aborted || tables.hasUnseenResync()) return;
@@ -126,19 +134,36 @@ export class PipelineLoop {
     }
   }
 
+  /** A table's changes wait for the copy of its new partitions. That is mostly brief, so a drain gives it a moment. */
+  private async waitsForPartitions(): Promise<boolean> {
+    this.drainEndsAt ??= performance.now() + DRAIN_PATIENCE_MS;
+    if (this.parts.tables.followingPartitions.length === 0 || performance.now() > this.drainEndsAt)
+      return false;
+    this.copier.startIfNeeded();
+    await this.alarm.sleep(DRAIN_CHECK_MS);
+    return true;
+  }
+
   private isFlushDue(): boolean {
-    const { router } = this.parts;
+    const { router, tables } = this.parts;
     // With nothing spooled, a flush costs nothing and lets the slot move on.
-    return this.flushes.msUntilDue() <= 0 || (!router.pending && !router.inTransaction);
+    if (this.flushes.msUntilDue() <= 0 || (!router.pending && !router.inTransaction)) return true;
+    return !router.pending && tables.all.some((table) => isStagingDue(table, router.position));
   }
 
   /** Takes the tables' spools at a moment between two transactions. Later changes go to new spools. */
   private async seal(): Promise<Flush> {
     const { context, settings, router, tables, offsetRow, savedCopies } = this.parts;
-    const { maxRowBytes } = settings;
+    const shared = {
+      context,
+      offsetRow,
+      savedCopies,
+      maxRowBytes: settings.maxRowBytes,
+      readRate: this.readRate,
+    };
     let sealed: { flush: Flush; xids: number[] } | undefined;
     router.betweenTransactions(() => {
-      const flush = new Flush(router.position, tables.all, { context, offsetRow, savedCopies, maxRowBytes });
+      const flush = new Flush(router.position, tables.all, shared);
       context.report.oldestUndelivered(router.pending?.oldestCommit);
       sealed = { flush, xids: router.resetPending() };
       this.flushes.noteSealed();
@@ -164,7 +189,11 @@ export class PipelineLoop {
   /** Stores the offset, and only then lets the transport confirm it to the slot. */
   private async confirm(flushedTo: Lsn): Promise<void> {
     const { context, control, tables, offsetRow } = this.parts;
-    await offsetRow.save(tables.confirmablePosition(flushedTo), tables.offsetEntries());
+    await offsetRow.save(
+      tables.confirmablePosition(flushedTo),
+      tables.offsetEntries(),
+      !tables.hasPendingWork,
+    );
     control.confirm(offsetRow.position);
     // A copy that fails at once each time must not reset the pipeline's backoff.
     if (!tables.hasPendingCopy || this.copier.hasStagedPiece) context.report.healthy();

@@ -41,6 +41,11 @@ export async function readServer(database: Pick<Database, 'transaction'>): Promi
   });
 }
 
+/** Before 15.6 and 16.2, Postgres sends NULL for a column's default in an old row that predates the column. */
+export function oldRowsLackDefaults({ version }: SourceServer): boolean {
+  return (version >= 150000 && version < 150006) || (version >= 160000 && version < 160002);
+}
+
 export function requireLogicalDecoding(server: SourceServer): void {
   if (server.version < OLDEST_VERSION) {
     throw new TidebergError('blocked', 'Table pipelines need Postgres 14 or later.', {

@@ -8,7 +8,7 @@ export interface HeapSize {
 }
 
 const MIB = 1024 * 1024;
-const SMALLEST_PIECE_BYTES = 16 * MIB;
+export const SMALLEST_PIECE_BYTES = 16 * MIB;
 /** A piece holds the table's lock, so this bounds how long an ALTER TABLE can wait for us. */
 const LARGEST_PIECE_BYTES = 192 * MIB;
 /**

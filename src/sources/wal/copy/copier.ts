@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { CopyableTable } from './copyable-table.js';
+import { type CopyableTable, idleScans, needsRound } from './copyable-table.js';
 import { PgSnapshot } from './pg-snapshot.js';
 import { CopyRound, type RoundContext } from './round.js';
-import { readWriters, sameWriter } from './writers.js';
+import { readWriters } from './writers.js';
 
 /** How long tables that are ready wait for one that still has writers, so that all can share a snapshot. */
 const WAIT_FOR_OTHERS_MS = 5000;
@@ -10,90 +10,94 @@ const WAIT_FOR_OTHERS_MS = 5000;
 const QUICK_CHECKS = 20;
 const QUICK_CHECK_MS = 25;
 const SLOW_CHECK_MS = 500;
+/** Rounds run side by side, so that a new table or partition need not wait for the copy of a huge one. */
+const MOST_ROUNDS = 3;
 
-/** Runs one round of copies at a time, in the background, while the slot goes on being read. */
+/** Runs rounds of copies in the background, while the slot goes on being read. */
 export class Copier {
   failure: { error: unknown } | undefined;
   /** Whether any piece has been staged since the pipeline's loop began. */
   hasStagedPiece = false;
-  private running: Promise<void> | undefined;
+  private readonly running = new Set<Promise<void>>();
+  /** The round that has yet to take its snapshot. No other starts meanwhile, as it would want the same tables. */
+  private preparing: CopyRound | undefined;
   private readonly stopping = new AbortController();
   private readonly round: RoundContext;
 
   constructor(
-    round: Omit<RoundContext, 'signal' | 'onPiece'>,
+    round: Omit<RoundContext, 'signal' | 'onPiece' | 'isSessionWanted'>,
     private readonly tables: () => CopyableTable[],
-    private readonly onRoundEnd: () => void,
   ) {
-    const signal = AbortSignal.any([round.context.signal, this.stopping.signal]);
-    this.round = { ...round, signal, onPiece: () => (this.hasStagedPiece = true) };
+    this.round = {
+      ...round,
+      signal: AbortSignal.any([round.context.signal, this.stopping.signal]),
+      onPiece: () => (this.hasStagedPiece = true),
+      isSessionWanted: () => this.preparing?.awaitsSession === true,
+    };
   }
 
   get busy(): boolean {
-    return this.running !== undefined;
+    return this.running.size > 0;
   }
 
   startIfNeeded(): void {
-    if (this.running || this.failure || !this.tables().some((table) => table.needsCopying)) return;
-    this.running = this.waitForWriters()
-      .then((tables) => (tables.length > 0 ? new CopyRound(this.round).run(tables) : undefined))
+    if (this.preparing || this.failure || this.running.size >= MOST_ROUNDS || !this.tables().some(needsRound))
+      return;
+    const round = (this.preparing = new CopyRound(this.round));
+    const prepared = () => {
+      if (this.preparing === round) this.preparing = undefined;
+    };
+    const running = this.waitForWriters()
+      .then((tables) => (tables.length > 0 ? round.run(tables, prepared) : undefined))
       .catch((error: unknown) => {
         if (!this.stopping.signal.aborted) this.failure = { error };
       })
       .finally(() => {
-        this.running = undefined;
-        this.onRoundEnd();
+        prepared();
+        this.running.delete(running);
+        this.round.onProgress();
       });
+    this.running.add(running);
   }
 
-  /** Keeps waiting tables' lists of skipped transactions short, since a table may wait for a whole round. */
+  /** Keeps the lists of skipped transactions short, since a table may wait for long. */
   async forgetVisibleTransactions(): Promise<void> {
-    const waiting = this.tables().filter((table) => table.hasSkippedTransactions);
-    if (waiting.length === 0) return;
+    const gates = this.tables().flatMap(({ gate }) => (gate?.skippedXids.size ? gate : []));
+    if (gates.length === 0) return;
     const snapshot = await PgSnapshot.current(this.round.context.database);
-    for (const table of waiting) table.forgetVisibleTransactions(snapshot);
+    for (const gate of gates) gate.forgetVisible(snapshot);
   }
 
   /** Finished pieces stay saved, so that the next run can resume the copy. */
   async stop(): Promise<void> {
     this.stopping.abort();
-    await this.running;
+    await Promise.all(this.running);
   }
 
   /**
    * Waits, without blocking them, for the transactions that were writing to a table when it began to wait. Returns
-   * the tables that have no such transaction left.
+   * the tables that have no such transaction left, and those with a scan that can go on.
    */
   private async waitForWriters(): Promise<CopyableTable[]> {
     const started = performance.now();
     for (let checks = 0; ; checks++) {
-      const waiting = this.tables()
-        .filter((table) => table.needsCopying && table.isWaiting)
-        .map((table) => ({ table, state: table.state, oids: memberOids(table) }));
-      const { writers, snapshot } = await readWriters(
-        this.round.context.database,
-        waiting.flatMap(({ oids }) => oids),
-      );
-      for (const { table, state, oids } of waiting) {
-        const before = table.writers;
-        const remaining = writers.filter(
-          (writer) => oids.includes(writer.oid) && (before?.some((old) => sameWriter(old, writer)) ?? true),
-        );
-        if (table.state === state) table.noteWriters(remaining);
-        table.forgetVisibleTransactions(snapshot);
-        if (checks >= QUICK_CHECKS) table.report();
+      const gates = this.tables().flatMap((table) => (needsRound(table) && table.gate) || []);
+      const oids = gates.flatMap((gate) => [...gate.oids]);
+      const { writers, snapshot } = await readWriters(this.round.context.database, oids);
+      for (const gate of gates) {
+        gate.noteWriters(writers);
+        gate.forgetVisible(snapshot);
       }
 
-      const wanted = this.tables().filter((table) => table.needsCopying);
-      const ready = wanted.filter((table) => !table.isWaiting || table.writers?.length === 0);
+      const wanted = this.tables().filter(needsRound);
+      if (checks >= QUICK_CHECKS) for (const table of wanted) table.report();
+      const goingOn = wanted.filter((table) => idleScans(table).length > 0);
+      const ready = wanted.filter((table) => table.gate?.hasNoWriters || goingOn.includes(table));
       const waitedEnough = ready.length > 0 && performance.now() - started > WAIT_FOR_OTHERS_MS;
-      if (ready.length === wanted.length || waitedEnough) return ready;
+      if (ready.length === wanted.length || waitedEnough || (goingOn.length > 0 && checks >= QUICK_CHECKS))
+        return ready;
       const pauseMs = checks < QUICK_CHECKS ? QUICK_CHECK_MS : SLOW_CHECK_MS;
       await sleep(pauseMs, undefined, { signal: this.round.signal });
     }
   }
-}
-
-function memberOids({ plan }: CopyableTable): number[] {
-  return plan?.definition.members.map((member) => member.oid) ?? [];
 }

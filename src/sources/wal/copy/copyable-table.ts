@@ -2,9 +2,10 @@ import type { SourceTable } from '../../../batch/batch.js';
 import type { Shape } from '../../../batch/shape.js';
 import type { TidebergError } from '../../../errors.js';
 import type { ReplicationPlan } from '../schema/plan.js';
-import type { CopyJob } from './job.js';
+import type { Lsn } from '../lsn.js';
+import type { CopyGate } from './gate.js';
+import type { CopyJob, Scan } from './job.js';
 import type { PgSnapshot } from './pg-snapshot.js';
-import type { Writer } from './writers.js';
 
 /** What a copy needs of a table. tables/tracked-table.ts implements it. */
 export interface CopyableTable {
@@ -12,17 +13,24 @@ export interface CopyableTable {
   readonly oid: number;
   readonly source: SourceTable;
   readonly plan: ReplicationPlan | undefined;
-  /** Each transition makes a new object, so comparing two shows whether the table moved on during an `await`. */
-  readonly state: object;
-  readonly isWaiting: boolean;
-  readonly needsCopying: boolean;
-  readonly writers: readonly Writer[] | undefined;
-  readonly hasSkippedTransactions: boolean;
-  noteWriters(writers: Writer[]): void;
-  forgetVisibleTransactions(snapshot: PgSnapshot): boolean;
-  beginCopy(snapshot: PgSnapshot): CopyJob;
-  fallOutOfStep(reason: string): void;
+  /** Present while the table, or some of its partitions, wait for their first snapshot. */
+  readonly gate: CopyGate | undefined;
+  /** Present while it is being copied. */
+  readonly job: CopyJob | undefined;
+  /** Opens the gate: the scans behind it get this snapshot. The stream has been routed up to `position`. */
+  beginScans(snapshot: PgSnapshot, position: Lsn): void;
+  /** `reason` is absent if nothing of the scan was read yet. */
+  restartScan(scan: Scan, reason?: string): void;
   fail(error: TidebergError): void;
   forSink(shape: Shape): Shape;
   report(): void;
+}
+
+/** The scans that have begun, are not read yet, and that no round is working on. */
+export function idleScans({ job }: CopyableTable): Scan[] {
+  return job?.scans.filter((scan) => scan.snapshot && scan.readAt === undefined && !scan.inRound) ?? [];
+}
+
+export function needsRound(table: CopyableTable): boolean {
+  return !!table.plan?.published && (table.gate !== undefined || idleScans(table).length > 0);
 }

@@ -1,34 +1,58 @@
+// A copy is made of scans: one of the table, or one of each partition if the stream tells partitions apart. A scan holds
+// what its snapshot saw, and the stream adds every transaction that the snapshot did not see.
+//
+// A long or resumed scan reads its remaining pieces under later snapshots. That is safe for a mirror with a key: any row
+// on which two snapshots differ was changed by a transaction that the stream delivers, and each change replaces every row
+// that has its key. reread.ts deals with the one exception. Without a key, nothing tells which of two equal rows a piece
+// has missed, so such a scan keeps its first snapshot.
+
+import { randomUUID } from 'node:crypto';
 import type { StagedPiece } from '../../../batch/batch.js';
-import type { Lsn } from '../lsn.js';
-import type { TableDefinition } from '../schema/definition.js';
+import { later, type Lsn, parseLsn } from '../lsn.js';
+import { type EarlierDefinition, keyOfMember, type TableDefinition } from '../schema/definition.js';
 import type { BlockRange } from './block-ranges.js';
 import { PgSnapshot } from './pg-snapshot.js';
 
-// A copy holds what its snapshot saw, and the stream adds every transaction that the snapshot did not see.
-//
-// A resumed copy reads its remaining pieces under a later snapshot. That is safe for a mirror with a key: any
-// row on which the two snapshots differ was changed by a transaction that the stream delivers, and each change
-// replaces every row that has its key.
-
 /** What is being copied. It is stored as JSON, so that another process can finish the copy. */
-export interface CopyPlan {
+export interface CopyRecord {
   id: string;
   /** The slot's generation when the copy began. See tables/offset-row.ts. */
   generation: string;
   /** The table's position in the lake when the copy began. */
   expected?: string;
-  /** The slot is held here until the copy is committed. */
+  /** The copy needs the table's changes from here on. */
   from: string;
-  snapshot: string;
-  /** The table's definition when the copy began. The key is stored, so it keeps this name; see `CopyJob.definition`. */
+  /** The definition that the pieces are read under, with the latest members. See `CopyJob.definition`. */
   layout: TableDefinition;
+  /** The definitions that changes since `from` may also have been made under. */
+  earlier?: readonly EarlierDefinition[];
   settingsDigest: string;
   resyncs: readonly string[];
-  ranges: BlockRange[];
-  /** Whether some pieces were read under a later snapshot. */
-  resumed?: boolean;
+  scans: ScanRecord[];
+  /** Set if only some partitions are copied. These are the ones whose rows in the lake no longer count. */
+  replaced?: number[];
+  /** As in `TableBatch`. */
+  voidedUpTo?: Record<number, number>;
+  /** Whether pieces are compared with the lake's rows, so that only those that differ are written. */
+  reconciles?: boolean;
+  /** Whether a scan with a key may go on under a later snapshot. */
+  renewable?: boolean;
   /** Whether a commit of it was tried, in which case its files may be live and must not be deleted. */
   offered?: boolean;
+}
+
+export interface ScanRecord {
+  /** A scan that starts again gets a new one. */
+  id: string;
+  /** The table or partition. */
+  oid: number;
+  /** Absent until the scan begins. */
+  snapshot?: string;
+  /** Absent until the table has been measured. */
+  ranges?: BlockRange[];
+  bytes?: number;
+  /** Whether some pieces were read under a later snapshot. */
+  renewed?: boolean;
 }
 
 export interface CopiedPiece {
@@ -38,40 +62,157 @@ export interface CopiedPiece {
   bytes: number;
 }
 
-export class CopyJob {
-  readonly snapshot: PgSnapshot;
-  /** Set once all pieces are staged. The copy may be committed when the stream has come this far. */
-  readyAt: Lsn | undefined;
-  abandoned = false;
+/** How far the changes that wait for a copy have been staged. It is stored as JSON. */
+export interface StagedProgress {
+  /** The slot need not keep the table's changes before this position. */
+  upTo: string;
+  /** That of the last staged change. */
+  seq: number;
+  changes: number;
+  /** The `seq` at which each partition was last truncated. */
+  truncated: Record<number, number>;
+  /** A change has come that is right only on top of what one snapshot saw. */
+  needsOneSnapshot?: boolean;
+}
+
+export class Scan {
   /** The finished pieces, by the index of their range. */
   readonly pieces = new Map<number, CopiedPiece>();
+  /** See reread.ts. */
+  readonly rereads: StagedPiece[] = [];
+  /** Whether a round has taken it on. */
+  inRound = false;
+  /** Set once all pieces are staged: where the WAL stood at the last snapshot. */
+  readAt: Lsn | undefined;
+  private parsed: PgSnapshot | undefined;
 
-  constructor(
-    readonly plan: CopyPlan,
-    /** Whether the table has been measured, so that the plan has its ranges. */
-    public measured: boolean,
-  ) {
-    this.snapshot = new PgSnapshot(plan.snapshot);
-  }
+  constructor(readonly record: ScanRecord) {}
 
-  get definition(): TableDefinition {
-    return this.plan.layout;
+  get snapshot(): PgSnapshot | undefined {
+    const { snapshot } = this.record;
+    return snapshot === undefined ? undefined : (this.parsed ??= new PgSnapshot(snapshot));
   }
 
   /** The indexes of the ranges that have yet to be read. */
   get remaining(): number[] {
-    return [...this.plan.ranges.keys()].filter((index) => !this.pieces.has(index));
+    return [...(this.record.ranges ?? []).keys()].filter((index) => !this.pieces.has(index));
+  }
+
+  get isFinished(): boolean {
+    return this.pieces.size === this.record.ranges?.length;
   }
 
   get staged(): StagedPiece[] {
-    return [...this.pieces].sort(([a], [b]) => a - b).flatMap(([, piece]) => piece.staged ?? []);
+    const pieces = [...this.pieces].sort(([a], [b]) => a - b).flatMap(([, piece]) => piece.staged ?? []);
+    return [...pieces, ...this.rereads];
+  }
+}
+
+export class CopyJob {
+  abandoned = false;
+  /** Rises whenever partitions come or go, or a scan starts again. */
+  revision = 0;
+  readonly stagedChanges: StagedPiece[] = [];
+  /** What was staged for scans that have since been dropped. */
+  readonly obsolete: StagedPiece[] = [];
+  progress: StagedProgress;
+  /** On the clock of `performance.now()`. */
+  readonly startedAt = performance.now();
+  changesStagedAt = this.startedAt;
+  /** Numbers its rows in `tide.relay_copy_pieces`. */
+  nextOrdinal = 0;
+  /** The copy shows what had happened by this position, even if no scan does. */
+  private notBefore: Lsn = 0n;
+  private readonly byOid: Map<number, Scan>;
+
+  constructor(readonly record: CopyRecord) {
+    this.byOid = new Map(record.scans.map((scan) => [scan.oid, new Scan(scan)]));
+    this.progress = { upTo: record.from, seq: 0, changes: 0, truncated: {} };
+  }
+
+  get definition(): TableDefinition {
+    return this.record.layout;
+  }
+
+  get scans(): Scan[] {
+    return [...this.byOid.values()];
+  }
+
+  get isPartial(): boolean {
+    return this.record.replaced !== undefined;
+  }
+
+  get stagedUpTo(): Lsn {
+    return parseLsn(this.progress.upTo);
+  }
+
+  /** Whether the table's last commit and the slot still add up to the table, as if this copy had never begun. */
+  get followsCheckpoint(): boolean {
+    return this.isPartial && this.progress.changes === 0 && Object.keys(this.progress.truncated).length === 0;
+  }
+
+  /** Where the WAL stood at the last snapshot. Undefined until every scan is read. */
+  get readAt(): Lsn | undefined {
+    const positions = this.scans.map(({ readAt }) => readAt);
+    return positions.every((position) => position !== undefined) ? positions.reduce(later, 0n) : undefined;
+  }
+
+  /** The copy may be committed when the stream has come this far. */
+  get readyAt(): Lsn | undefined {
+    const { readAt } = this;
+    return readAt === undefined ? undefined : later(readAt, this.notBefore);
+  }
+
+  get pieces(): StagedPiece[] {
+    return this.scans.flatMap((scan) => scan.staged);
+  }
+
+  /** From 0 to 1. */
+  get share(): number {
+    const records = this.scans.map(({ record }) => record);
+    const ranges = records.reduce((sum, { ranges }) => sum + (ranges?.length ?? 1), 0);
+    return ranges === 0 ? 1 : this.scans.reduce((sum, { pieces }) => sum + pieces.size, 0) / ranges;
   }
 
   total(of: 'rows' | 'bytes'): number {
-    return [...this.pieces.values()].reduce((sum, piece) => sum + piece[of], 0);
+    return this.scans
+      .flatMap(({ pieces }) => [...pieces.values()])
+      .reduce((sum, piece) => sum + piece[of], 0);
   }
 
-  get progress(): number {
-    return this.plan.ranges.length === 0 ? Number(this.measured) : this.pieces.size / this.plan.ranges.length;
+  /** The scan that reads the rows which the stream sends under this oid. */
+  scanOf(oid: number): Scan | undefined {
+    return this.byOid.get(this.definition.byPartition ? oid : this.definition.oid);
+  }
+
+  /** Whether the scan's pieces are still wanted. */
+  wants(scan: Scan): boolean {
+    return !this.abandoned && this.byOid.get(scan.record.oid) === scan;
+  }
+
+  mayRenew({ record }: Scan): boolean {
+    const hasKey = keyOfMember(this.definition, record.oid).length > 0;
+    return hasKey && this.record.renewable === true && !this.progress.needsOneSnapshot;
+  }
+
+  awaitPosition(position: Lsn): void {
+    this.notBefore = later(this.notBefore, position);
+  }
+
+  /**
+   * Drops what has been read of some partitions, and their changes up to `seq`. Those in `toRead` get a new scan, and the
+   * lake's rows of those in `replaced` no longer count.
+   */
+  revise({ toRead, replaced }: { toRead: number[]; replaced: number[] }, seq: number): void {
+    const { record, byOid } = this;
+    for (const oid of new Set([...toRead, ...replaced])) {
+      this.obsolete.push(...(byOid.get(oid)?.staged ?? []));
+      byOid.delete(oid);
+      (record.voidedUpTo ??= {})[oid] = seq;
+    }
+    for (const oid of toRead) byOid.set(oid, new Scan({ id: randomUUID(), oid }));
+    record.scans = this.scans.map((scan) => scan.record);
+    record.replaced &&= [...new Set([...record.replaced, ...replaced])];
+    this.revision++;
   }
 }

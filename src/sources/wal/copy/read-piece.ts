@@ -1,15 +1,17 @@
-import type { Client } from 'pg';
+import pg, { type Client } from 'pg';
 import type { Spool } from '../../../batch/batch.js';
-import type { Column } from '../../../batch/shape.js';
+import { type Column, SOURCE_PARTITION } from '../../../batch/shape.js';
 import type { SpoolWriter } from '../../../batch/spool-writer.js';
 import { copyText } from '../../../postgres/copy-text.js';
-import type { ReplicationPlan } from '../schema/plan.js';
+import { rowTooLong } from '../decode/long-rows.js';
+import { shapeOf, type TableDefinition } from '../schema/definition.js';
 import { quoteIdentifier } from '../table-names.js';
 import type { BlockRange, HeapSize } from './block-ranges.js';
+import type { CopyableTable } from './copyable-table.js';
 
 /**
  * Runs work inside a savepoint and rolls that back. The snapshot stays while the table's lock is released, so
- * the application's DDL, and the writes queued behind it, wait for one piece at most.
+ * the application's DDL, and the writes queued behind it, wait for one statement at most.
  */
 async function releasingLocks<T>(client: Client, work: () => Promise<T>): Promise<T> {
   await client.query('SAVEPOINT piece');
@@ -32,25 +34,54 @@ export function measureHeaps(client: Client, oids: number[]): Promise<HeapSize[]
   });
 }
 
-export async function readPiece(
-  client: Client,
-  source: Pick<ReplicationPlan, 'from' | 'rowFilter'>,
-  columns: Column[],
-  [start, end]: BlockRange,
-  writer: SpoolWriter,
-  rowLimit: { bytes: number; error(): Error },
-): Promise<Spool> {
-  const names = columns.map((column) => quoteIdentifier(column.name)).join(', ');
-  const conditions = [`ctid >= '(${start},0)'`, `ctid < '(${end},0)'`];
-  if (source.rowFilter) conditions.push(`(${source.rowFilter})`);
-  const query = `SELECT ${names} FROM ${source.from} WHERE ${conditions.join(' AND ')}`;
-  const lines = await releasingLocks(client, () =>
-    copyText(client, query, (chunk) => {
-      // In slices, because the writer knows a line's length exactly only if it is longer than the chunk.
-      for (let at = 0; at < chunk.length; at += rowLimit.bytes)
-        writer.copyText(chunk.subarray(at, at + rowLimit.bytes));
-      if (writer.longestLine > rowLimit.bytes) throw rowLimit.error();
-    }),
-  );
-  return writer.finish('rows', columns, { lines });
+export const inBlocks = ([start, end]: BlockRange): string =>
+  `ctid >= '(${start},0)' AND ctid < '(${end},0)'`;
+
+/** Reads rows of one table or partition into a spool. */
+export class RowReader {
+  private readonly columns: Column[];
+  private readonly name: string;
+  private readonly query: string;
+  private lines = 0;
+
+  constructor(
+    private readonly table: CopyableTable,
+    private readonly definition: TableDefinition,
+    private readonly oid: number,
+    private readonly writer: SpoolWriter,
+    private readonly maxRowBytes: number,
+  ) {
+    const { from, partitionFroms, rowFilter = 'true' } = table.plan!;
+    const source = partitionFroms.get(oid) ?? from;
+    this.columns = shapeOf(definition).columns;
+    this.name = source.replace(/^ONLY /, '');
+    const values = this.columns.map((column) => quoteIdentifier(column.name));
+    if (definition.byPartition) values.push(String(oid));
+    this.query = `SELECT ${values.join(', ')} FROM ${source} WHERE (${rowFilter})`;
+  }
+
+  /** The client must be in a transaction. */
+  read(client: Client, condition: string): Promise<void> {
+    const { writer, maxRowBytes } = this;
+    return releasingLocks(client, async () => {
+      this.lines += await copyText(client, `${this.query} AND ${condition}`, (chunk) => {
+        // In slices, because the writer knows a line's length exactly only if it is longer than the chunk.
+        for (let at = 0; at < chunk.length; at += maxRowBytes)
+          writer.copyText(chunk.subarray(at, at + maxRowBytes));
+        if (writer.longestLine > maxRowBytes) throw rowTooLong(this.table.id, undefined, maxRowBytes);
+      });
+      // A name is looked up as it is now, whatever the snapshot, and two tables may have swapped theirs.
+      const { rows } = await client.query<{ oid: number }>(
+        `SELECT ${pg.escapeLiteral(this.name)}::regclass::oid`,
+      );
+      if (rows[0]!.oid !== this.oid)
+        throw Object.assign(new Error(`${this.name} is another table now`), { code: '42P01' });
+    });
+  }
+
+  finish(): Spool {
+    const { writer, columns, lines } = this;
+    if (!this.definition.byPartition) return writer.finish('rows', columns, { lines });
+    return { ...writer.finish('rows', [...columns, SOURCE_PARTITION], { lines }), partitions: [this.oid] };
+  }
 }

@@ -3,93 +3,127 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg, { type Client } from 'pg';
+import type { Spool } from '../../../batch/batch.js';
 import { SpoolWriter } from '../../../batch/spool-writer.js';
 import { codeOf, hasKind, messageOf, TidebergError } from '../../../errors.js';
-import type { SourceContext } from '../../source.js';
-import { rowTooLong } from '../decode/long-rows.js';
 import { type Lsn, parseLsn } from '../lsn.js';
-import { shapeOf } from '../schema/definition.js';
-import type { ReplicationPlan } from '../schema/plan.js';
+import { keyOfMember, shapeOf } from '../schema/definition.js';
 import type { TransportControl } from '../transport/control.js';
-import { planRanges } from './block-ranges.js';
-import type { CopyableTable } from './copyable-table.js';
-import type { CopyJob } from './job.js';
+import { planRanges, SMALLEST_PIECE_BYTES } from './block-ranges.js';
+import { type CopyableTable, idleScans } from './copyable-table.js';
+import type { CopyJob, Scan } from './job.js';
 import { PgSnapshot } from './pg-snapshot.js';
-import { measureHeaps, readPiece } from './read-piece.js';
+import { inBlocks, measureHeaps, RowReader } from './read-piece.js';
+import type { RereadContext } from './reread.js';
 import type { SavedCopies } from './saved-copies.js';
+import { COPY_TIMING } from './timing.js';
 
-export interface RoundContext {
-  context: SourceContext;
+export interface RoundContext extends RereadContext {
   control: TransportControl;
   savedCopies: SavedCopies;
-  maxRowBytes: number;
   signal: AbortSignal;
   onPiece(): void;
+  /** Called when a copy may have become ready for its commit, or may need another round. */
+  onProgress(): void;
+  /** Whether another round waits for a connection. */
+  isSessionWanted(): boolean;
   /** Returns the tables that this transaction sees defined just as they were when they were last planned. */
   unchangedIn(client: Client, tables: CopyableTable[]): Promise<CopyableTable[]>;
 }
 
-interface PieceTask {
+/** A scan that a round has taken on. */
+interface RoundScan {
   table: CopyableTable;
   job: CopyJob;
-  index: number;
-  source: ReplicationPlan;
+  scan: Scan;
+  /** Whether a piece has been read, after which a scan without a key cannot change its snapshot. */
+  started: boolean;
+  /** Whether it is left for the next round. */
+  putOff: boolean;
 }
 
 const BEGIN = `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
-  SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL enable_seqscan = off`;
+  SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL enable_seqscan = off; SET LOCAL lock_timeout = '2s'`;
 /** Writing Parquet takes about as much processor time as reading, and the server has other work. */
 const MOST_READERS = Math.min(4, Math.max(2, Math.floor(availableParallelism() / 2)));
 /** These errors mean that the table was altered or dropped between two pieces. */
 const CHANGED_MEANWHILE = new Set(['42P01', '42703', '3F000', '40P01']);
+const LOCK_NOT_AVAILABLE = '55P03';
 
-/** Copies some tables under one snapshot, so that they can appear together as of one commit. */
+/**
+ * Reads as much of some tables as it can under one snapshot, the smallest first. Small tables become ready together, so
+ * that they appear in the lake together, and each large one as soon as it is read.
+ */
 export class CopyRound {
-  private readonly tasks: PieceTask[] = [];
-  private readonly jobs = new Map<CopyableTable, CopyJob>();
+  awaitsSession = false;
+  private scans: RoundScan[] = [];
+  private queue: { of: RoundScan; index: number }[] = [];
+  private readonly small = new Set<CopyJob>();
+  private readonly stagings = new Set<Promise<void>>();
   private readonly failed = new AbortController();
   private readonly signal: AbortSignal;
+  private snapshotLsn: Lsn = 0n;
+  /** On the clock of `performance.now()`. */
+  private deadline = Infinity;
 
   constructor(private readonly round: RoundContext) {
     this.signal = AbortSignal.any([round.signal, this.failed.signal]);
   }
 
-  async run(tables: CopyableTable[]): Promise<void> {
-    const readyAt = await this.round.context.database.session(async (client) => {
-      const { exported, lsn } = await this.takeSnapshot(client, tables);
-      for (const [table, job] of this.jobs) await this.enqueue(client, table, job);
-      await this.readAll(client, exported);
-      await client.query('COMMIT');
-      return lsn;
-    }, this.signal);
-    for (const job of this.jobs.values()) job.readyAt = readyAt;
+  async run(tables: CopyableTable[], onSnapshot: () => void): Promise<void> {
+    this.awaitsSession = true;
+    try {
+      await this.round.context.database.session(async (client) => {
+        this.awaitsSession = false;
+        const exported = await this.takeSnapshot(client, tables);
+        onSnapshot();
+        await this.enqueue(client);
+        await this.readAll(client, exported);
+        await client.query('COMMIT');
+      }, this.signal);
+    } finally {
+      await Promise.all(this.stagings);
+    }
+    this.signal.throwIfAborted();
+    for (const { table, job, scan } of this.scans.filter(({ job, scan }) => job.wants(scan))) {
+      scan.inRound = false;
+      if (scan.isFinished) scan.readAt = this.snapshotLsn;
+      else if (!job.mayRenew(scan)) table.restartScan(scan);
+    }
   }
 
   /**
-   * Takes the snapshot and moves the tables to `copying`. The stream is paused meanwhile, so that every
+   * Takes the snapshot, and begins the scans that have waited for one. The stream is paused meanwhile, so that every
    * transaction it has skipped is in the snapshot, and every later one is checked against the snapshot.
    */
-  private async takeSnapshot(
-    client: Client,
-    tables: CopyableTable[],
-  ): Promise<{ exported: string; lsn: Lsn }> {
-    const states = new Map(tables.map((table) => [table, table.state]));
-    const resume = this.round.control.pause();
+  private async takeSnapshot(client: Client, tables: CopyableTable[]): Promise<string> {
+    const { control } = this.round;
+    const resume = control.pause();
     try {
       for (;;) {
+        const gates = new Set(tables.flatMap(({ gate }) => (gate?.hasNoWriters ? gate : [])));
         await client.query(BEGIN);
         const { rows } = await client.query<{ snapshot: string; exported: string; lsn: string }>(
           `SELECT pg_current_snapshot()::text AS snapshot, pg_export_snapshot() AS exported,
                   pg_current_wal_insert_lsn()::text AS lsn`,
         );
         const snapshot = new PgSnapshot(rows[0]!.snapshot);
-        const unchanged = await this.round.unchangedIn(client, tables);
-        const copyable = unchanged.filter((table) => table.state === states.get(table) && table.needsCopying);
+        const unchanged = (await this.round.unchangedIn(client, tables)).filter(
+          ({ plan }) => plan?.published,
+        );
+        const beginning = unchanged.filter(({ gate }) => gates.has(gate!));
         // A skipped transaction may not be visible yet, for a moment or until a synchronous standby has it. The
         // snapshot is then taken again.
-        if (copyable.every((table) => table.forgetVisibleTransactions(snapshot))) {
-          for (const table of copyable) this.jobs.set(table, table.beginCopy(snapshot));
-          return { exported: rows[0]!.exported, lsn: parseLsn(rows[0]!.lsn) };
+        if (beginning.every(({ gate }) => gate!.forgetVisible(snapshot))) {
+          for (const scan of unchanged.flatMap(idleScans)) scan.record.renewed ||= !scan.isFinished;
+          for (const table of beginning) table.beginScans(snapshot, control.receiver.position);
+          this.scans = unchanged.flatMap((table) =>
+            idleScans(table).map((scan) => ({ table, job: table.job!, scan, started: false, putOff: false })),
+          );
+          for (const { scan } of this.scans) scan.inRound = true;
+          this.snapshotLsn = parseLsn(rows[0]!.lsn);
+          this.deadline = performance.now() + COPY_TIMING.renewAfterMs;
+          return rows[0]!.exported;
         }
         await client.query('ROLLBACK');
         await sleep(20, undefined, { signal: this.signal });
@@ -99,31 +133,42 @@ export class CopyRound {
     }
   }
 
-  private async enqueue(client: Client, table: CopyableTable, job: CopyJob): Promise<void> {
-    if (job.abandoned) return;
-    const source = table.plan!;
-    if (!job.measured) {
-      const oids = job.definition.members.map((member) => member.oid);
-      await this.failingOnlyTable(table, job, async () => {
-        job.plan.ranges = planRanges(await measureHeaps(client, oids));
-        job.measured = true;
-      });
+  private async enqueue(client: Client): Promise<void> {
+    const bytes = new Map<CopyJob, number>();
+    for (const each of this.scans) {
+      const { record } = each.scan;
+      const { definition } = each.job;
+      if (!record.ranges && this.isWanted(each)) {
+        await this.failingOnlyTable(each, async () => {
+          const oids = definition.byPartition ? [record.oid] : definition.members.map(({ oid }) => oid);
+          const heaps = await measureHeaps(client, oids);
+          record.ranges = planRanges(heaps);
+          record.bytes = heaps.reduce((sum, heap) => sum + heap.bytes, 0);
+        });
+      }
+      bytes.set(each.job, (bytes.get(each.job) ?? 0) + (record.bytes ?? Infinity));
     }
-    if (job.abandoned) return;
-    await this.round.savedCopies.savePlan(table.id, job);
-    for (const index of job.remaining) this.tasks.push({ table, job, index, source });
+    for (const [job, size] of bytes) if (size <= SMALLEST_PIECE_BYTES) this.small.add(job);
+    await this.round.savedCopies.saveRecords([
+      ...new Map(this.scans.map(({ job, table }) => [job, table.id])),
+    ]);
+    this.queue = this.scans
+      .toSorted((a, b) => bytes.get(a.job)! - bytes.get(b.job)! || 0)
+      .flatMap((of) => of.scan.remaining.map((index) => ({ of, index })));
+    this.releaseFinished();
   }
 
   private async readAll(leader: Client, exported: string): Promise<void> {
     const { database } = this.round.context;
     // One session is left for other pipelines and for the sql transport.
-    const helpers = Math.min(MOST_READERS - 1, database.spareSessions() - 1, this.tasks.length - 1);
-    const waiting = Array.from({ length: Math.max(0, helpers) }, () => new AbortController());
+    const room = Math.min(MOST_READERS - 1, database.spareSessions() - 1, this.queue.length - 1);
+    const helpers = this.round.readRate.isCapped ? 0 : Math.max(0, room);
+    const waiting = Array.from({ length: helpers }, () => new AbortController());
     const helping = [...waiting].map(async (wait) => {
       const work = async (client: Client) => {
         waiting.splice(waiting.indexOf(wait), 1);
         await client.query(`${BEGIN}; SET TRANSACTION SNAPSHOT ${pg.escapeLiteral(exported)}`);
-        await this.read(client);
+        await this.read(client, () => this.round.isSessionWanted() && database.spareSessions() === 0);
         await client.query('COMMIT');
       };
       await database.session(work, AbortSignal.any([this.signal, wait.signal])).catch((error: unknown) => {
@@ -134,56 +179,125 @@ export class CopyRound {
     await this.read(leader).catch((error: unknown) => this.failed.abort(error));
     for (const wait of waiting) wait.abort();
     await Promise.all(helping);
+    // A helper that left early may have put a piece back.
+    await this.read(leader);
     this.signal.throwIfAborted();
   }
 
   /** Takes pieces from the queue, and reads the next one while the sink stages the one before. */
-  private async read(client: Client): Promise<void> {
-    const { context, savedCopies, maxRowBytes } = this.round;
+  private async read(client: Client, mustLeave = () => false): Promise<void> {
     let staging: Promise<void> = Promise.resolve();
-    try {
-      for (let task = this.tasks.shift(); task && !this.signal.aborted; task = this.tasks.shift()) {
-        const { table, job, index, source } = task;
-        if (job.abandoned) continue;
-        const shape = table.forSink(shapeOf(job.definition));
-        const writer = new SpoolWriter(join(context.spoolDir, `${randomUUID()}.rows`));
-        const limit = { bytes: maxRowBytes, error: () => rowTooLong(table.id, undefined, maxRowBytes) };
-        const spool = await this.failingOnlyTable(table, job, () =>
-          readPiece(client, source, shape.columns, job.plan.ranges[index]!, writer, limit),
-        );
-        await staging;
-        staging = this.failingOnlyTable(table, job, async () => {
-          if (!spool || job.abandoned) return;
-          const staged =
-            spool.lines > 0 ? await context.sink.stage(table.source, shape, spool, job.plan.from) : undefined;
-          job.pieces.set(index, { staged, rows: spool.lines, bytes: spool.bytes });
-          await savedCopies.savePiece(table.id, job, index);
-          table.report();
-          if (staged) this.round.onPiece();
-        })
-          .finally(() => writer.remove())
-          .catch((error: unknown) => this.failed.abort(error));
-      }
-    } finally {
-      await staging;
+    while (this.queue.length > 0 && !this.signal.aborted && !mustLeave()) {
+      const { of, index } = this.queue.shift()!;
+      if (!this.isWanted(of) || performance.now() >= this.deadlineOf(of)) continue;
+      const writer = new SpoolWriter(join(this.round.context.spoolDir, `${randomUUID()}.rows`));
+      const spool = await this.failingOnlyTable(of, () => this.readPiece(client, of, index, writer));
+      if (!spool && this.isWanted(of) && this.deadlineOf(of) === Infinity) this.queue.push({ of, index });
+
+      const earlier = staging;
+      staging = earlier
+        .then(() => spool && this.failingOnlyTable(of, () => this.stagePiece(of, index, spool)))
+        .finally(() => writer.remove())
+        .catch((error: unknown) => this.failed.abort(error));
+      this.stagings.add(staging);
+      await this.untilDeadline(earlier, of);
     }
   }
 
-  /** Runs work for one table. A fault of that table stops or restarts its copy, and the round goes on. */
-  private async failingOnlyTable<T>(
-    table: CopyableTable,
-    job: CopyJob,
-    work: () => Promise<T>,
-  ): Promise<T | undefined> {
+  /** Under a cap it reads a few blocks at a time, and leaves those that the deadline cuts off as a range of their own. */
+  private async readPiece(client: Client, of: RoundScan, index: number, writer: SpoolWriter) {
+    const { readRate, maxRowBytes, savedCopies } = this.round;
+    const { table, job, scan } = of;
+    const { oid, ranges = [], bytes = 0 } = scan.record;
+    const [start, end] = ranges[index]!;
+    const blocks = Math.max(...ranges.map(([, last]) => last));
+    const step = Math.ceil(readRate.bytesPerStatement / Math.max(8192, bytes / blocks));
+    const reader = new RowReader(table, job.definition, oid, writer, maxRowBytes);
+    let reached = start;
+    while (
+      reached < end &&
+      job.wants(scan) &&
+      (await readRate.waitForTurn(this.deadlineOf(of), this.signal))
+    ) {
+      const [before, startedAt] = [writer.bytes, performance.now()];
+      const next = Math.min(end, reached + step);
+      await reader.read(client, inBlocks([reached, next]));
+      readRate.note(writer.bytes - before, startedAt);
+      of.started = true;
+      reached = next;
+      if (performance.now() >= this.deadlineOf(of)) break;
+    }
+    if (reached === start || !job.wants(scan)) return undefined;
+    if (reached < end) {
+      ranges[index] = [start, reached];
+      ranges.push([reached, end]);
+      await savedCopies.saveRecords([[job, table.id]]);
+    }
+    return reader.finish();
+  }
+
+  private async stagePiece({ table, job, scan }: RoundScan, index: number, spool: Spool): Promise<void> {
+    const { context, savedCopies } = this.round;
+    if (!job.wants(scan)) return;
+    const { definition, record } = job;
+    const hasKey = keyOfMember(definition, scan.record.oid).length > 0;
+    const reconcile = record.reconciles ? { scanId: hasKey ? undefined : scan.record.id } : undefined;
+    const shape = table.forSink(shapeOf(definition));
+    const options = { partial: job.isPartial, reconcile };
+    const staged =
+      spool.lines > 0
+        ? await context.sink.stage(table.source, shape, spool, record.from, options)
+        : undefined;
+    const piece = { staged, rows: spool.lines, bytes: spool.bytes };
+    await savedCopies.savePiece(table.id, job, scan, index, piece);
+    scan.pieces.set(index, piece);
+    table.report();
+    if (staged) this.round.onPiece();
+    this.releaseFinished();
+  }
+
+  private releaseFinished(): void {
+    const isOpen = (each: RoundScan) => this.isWanted(each) && !each.scan.isFinished;
+    if (this.scans.some((each) => this.small.has(each.job) && isOpen(each))) return;
+    const finished = this.scans.filter(({ scan }) => scan.isFinished && scan.readAt === undefined);
+    for (const { scan } of finished) scan.readAt = this.snapshotLsn;
+    if (finished.some(({ job }) => job.readyAt !== undefined)) this.round.onProgress();
+  }
+
+  private isWanted({ table, job, scan, putOff }: RoundScan): boolean {
+    return job.wants(scan) && table.plan !== undefined && !putOff;
+  }
+
+  private deadlineOf({ job, scan, started }: RoundScan): number {
+    return started && !job.mayRenew(scan) ? Infinity : this.deadline;
+  }
+
+  /** A slow store must not keep the snapshot alive. */
+  private async untilDeadline(waiting: Promise<void>, of: RoundScan): Promise<void> {
+    const ms = this.deadlineOf(of) - performance.now();
+    if (ms === Infinity) return waiting;
+    const ended = new AbortController();
+    await Promise.race([
+      waiting,
+      sleep(Math.max(0, ms), undefined, { signal: ended.signal }).catch(() => undefined),
+    ]);
+    ended.abort();
+  }
+
+  /** Runs work for one scan. A fault of its table stops or restarts its copy, and the round goes on. */
+  private async failingOnlyTable<T>(of: RoundScan, work: () => Promise<T>): Promise<T | undefined> {
+    const { table, job, scan } = of;
     try {
       return await work();
     } catch (error) {
       const code = codeOf(error) ?? '';
       const ownFault = hasKind(error, 'table', 'needs-copy') || /^(0A|22|3F|40|42|54|55|XX)...$/.test(code);
       if (!ownFault || this.signal.aborted) throw error;
-      if (job.abandoned) return undefined;
-      if (CHANGED_MEANWHILE.has(code)) {
-        table.fallOutOfStep('it was altered during its copy');
+      if (!job.wants(scan)) return undefined;
+      if (code === LOCK_NOT_AVAILABLE) {
+        of.putOff = this.deadlineOf(of) !== Infinity;
+      } else if (CHANGED_MEANWHILE.has(code)) {
+        table.restartScan(scan, 'it was altered during its copy');
       } else if (error instanceof TidebergError) {
         table.fail(error);
       } else {

@@ -11,17 +11,13 @@ export function rowTooLong(table: string, bytes: number | undefined, limit: numb
   });
 }
 
-/**
- * Returns the size of a change that is over the limit, or from which a needed value was omitted for its length.
- * `spools` are the finished forms of `relationSpools`, in the same order.
- */
+/** Returns the size of a change that is over the limit, or from which a needed value was omitted for its length. */
 export function findLongRow(
-  relationSpools: RelationSpool[],
-  { shape, spools }: { shape: Shape; spools: Spool[] },
+  { shape, spools }: { shape: Shape; spools: Map<RelationSpool, Spool> },
   limit: number,
 ): number | undefined {
-  for (const [index, { columns, longestLine }] of spools.entries()) {
-    for (const [column, bytes] of relationSpools[index]!.omitted) {
+  for (const [{ omitted }, { columns, longestLine }] of spools) {
+    for (const [column, bytes] of omitted) {
       if (shape.columns.some(({ id }) => id === columns[column]!.id)) return bytes;
     }
     if (longestLine > limit) return longestLine;

@@ -23,7 +23,7 @@ let recent: { bytes: Buffer; view: DataView } | undefined;
 
 /**
  * Turns pgoutput's tuples into the lines of one spool file. It covers a table's changes under one Relation
- * message.
+ * message, or those of all its partitions whose messages are alike.
  */
 export class RelationSpool {
   readonly writer: SpoolWriter;
@@ -36,6 +36,9 @@ export class RelationSpool {
   incompleteInsert = false;
   /** For each column in which a value was omitted for its length, the size of the longest such message. */
   readonly omitted = new Map<number, number>();
+  /** The `seq` of each partition's last line. */
+  readonly lastSeqs = new Map<number, number>();
+  private partition: number | undefined;
   /** Where each value of the old tuple starts in the current message, or 0 if it has none. */
   private readonly oldValues: number[];
   private lastOperation: Operation | undefined;
@@ -44,9 +47,17 @@ export class RelationSpool {
     readonly relation: Relation,
     path: string,
     private readonly encoding: LegacyEncoding | undefined,
+    /** Whether each line ends with its partition. */
+    readonly tellsPartitions: boolean,
   ) {
     this.writer = new SpoolWriter(path);
     this.oldValues = relation.columns.map(() => 0);
+  }
+
+  /** Has the next lines end with this partition. */
+  notePartition(oid: number, seq: number): void {
+    this.partition = oid;
+    this.lastSeqs.set(oid, seq);
   }
 
   /** `leading` is the line's fields after the operation and `seq`, each preceded by a tab. */
@@ -70,6 +81,11 @@ export class RelationSpool {
   truncation(seq: number, leading: string): void {
     this.startLine('T', seq, leading);
     this.relation.columns.forEach(() => this.writer.ascii('\t\\N'));
+    this.endLine();
+  }
+
+  private endLine(): void {
+    if (this.partition !== undefined) this.writer.count(this.partition);
     this.writer.endLine();
   }
 
@@ -114,7 +130,7 @@ export class RelationSpool {
         this.incompleteInsert ||= operation === 'I';
       }
     }
-    writer.endLine();
+    this.endLine();
     return offset;
   }
 

@@ -8,8 +8,8 @@ import type { OpenTransaction, TableChanges } from './table-changes.js';
 
 /** What the router needs of a table. tables/tracked-table.ts implements it. */
 export interface ChangeConsumer {
-  /** Returns where the table's changes in this transaction go, or undefined if it skips them. */
-  changesFor(transaction: Transaction): TableChanges | undefined;
+  /** Returns where this transaction's changes to the table or one of its partitions go, unless they are skipped. */
+  changesFor(transaction: Transaction, oid: number): TableChanges | undefined;
   /** Whether its changes go into the next flush. Those of a table that is being copied wait for the copy. */
   readonly isStreaming: boolean;
   /** Whether it keeps a column of this name out of the lake, as far as it knows by now. */
@@ -119,8 +119,8 @@ export class Router implements MessageReceiver, PgoutputHandler {
     this.lastDescribed = undefined;
     if (this.repeated || !consumers) return;
     for (const consumer of consumers) {
-      const changes = consumer.changesFor(transaction);
-      if (partition !== undefined) changes?.partitions.add(partition);
+      const changes = consumer.changesFor(transaction, oid);
+      if (partition !== undefined) changes?.reachedThroughRoot.add(partition);
       const kept = changes?.change(kind, this.relationOf(oid), transaction, message, start, end);
       if (kept && this.omission) changes!.noteOmission(this.omission);
       if (kept && consumer.isStreaming) this.count(transaction, end - start);
@@ -132,7 +132,7 @@ export class Router implements MessageReceiver, PgoutputHandler {
     for (const oid of this.repeated ? [] : oids) {
       const transaction = this.nextChange();
       for (const consumer of this.consumers.get(oid) ?? []) {
-        const kept = consumer.changesFor(transaction)?.truncate(this.relationOf(oid), transaction);
+        const kept = consumer.changesFor(transaction, oid)?.truncate(this.relationOf(oid), transaction, oids);
         if (kept && consumer.isStreaming) this.count(transaction, 0);
       }
     }

@@ -1,7 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { isDeepStrictEqual } from 'node:util';
 import { BACKLOG_STEP_BYTES } from '../../../batch/batch.js';
 import type { TableSettings } from '../../../batch/table-settings.js';
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
@@ -17,34 +16,52 @@ export interface OpenTransaction extends Transaction {
   changeLsn: () => Lsn;
 }
 
-/** One table's spooled changes since its last commit. */
+/** What a table's changes need to know of its partitions. */
+export interface PartitionFacts {
+  /** Whether a relation's changes are to tell that they are its own, and not just the table's. */
+  isPartition(oid: number): boolean;
+  /** The partitions whose changes the stream sends. */
+  published(): number[];
+}
+
+const NO_PARTITIONS: PartitionFacts = { isPartition: () => false, published: () => [] };
+
+/** One table's changes between two seals. */
 export class TableChanges {
   spools: RelationSpool[] = [];
   /** A mirror was truncated, and `spools` holds what came after. */
   truncated = false;
+  /** The `seq` at which each of a mirror's partitions was last truncated. */
+  readonly truncatedPartitions = new Map<number, number>();
   count = 0;
   /**
-   * The partitions that these changes are known to touch. Postgres names a partition only at its first change
-   * after a transport has started.
+   * The partitions that changes to a partitioned table as a whole are known to touch. Postgres names a partition only
+   * at its first change after a transport has started.
    */
-  readonly partitions = new Set<number>();
+  readonly reachedThroughRoot = new Set<number>();
   readonly spoolKind: 'changes' | 'events';
   /** The index in `spools` at which a long run of inserts was cut in two. */
   secondHalfAt: number | undefined;
   private bytesBeforeHalving = BACKLOG_STEP_BYTES / 2;
   private current: RelationSpool | undefined;
   private currentRelation: Relation | undefined;
+  /** The spools that take further changes, by all that their Relation messages say but the partition. */
+  private readonly open = new Map<string, RelationSpool>();
+  private openByRelation = new WeakMap<Relation, RelationSpool>();
 
   constructor(
     private readonly settings: TableSettings,
     private readonly spoolDir: string,
     private readonly encoding: LegacyEncoding | undefined,
+    private readonly partitions = NO_PARTITIONS,
+    /** That of the last change. It rises from one seal to the next, since a batch may hold the changes of several. */
+    public seq = 0,
   ) {
     this.spoolKind = settings.mode === 'mirror' ? 'changes' : 'events';
   }
 
   get isEmpty(): boolean {
-    return this.spools.length === 0 && !this.truncated;
+    return this.spools.length === 0 && !this.truncated && this.truncatedPartitions.size === 0;
   }
 
   /** Returns whether the change was kept. */
@@ -57,7 +74,7 @@ export class TableChanges {
     end: number,
   ): boolean {
     if (kind !== INSERT && this.settings.mode === 'append') return false;
-    this.spoolFor(relation).change(kind, ++this.count, this.eventFields(transaction), message, start, end);
+    this.nextSpool(relation).change(kind, this.seq, this.eventFields(transaction), message, start, end);
     if ((this.bytesBeforeHalving -= end - start) <= 0) this.halve();
     return true;
   }
@@ -68,10 +85,17 @@ export class TableChanges {
     for (const column of columns) omitted.set(column, Math.max(omitted.get(column) ?? 0, messageBytes));
   }
 
-  truncate(relation: Relation, transaction: OpenTransaction): boolean {
+  /** `oids` are all the relations that the statement truncated. */
+  truncate(relation: Relation, transaction: OpenTransaction, oids: number[]): boolean {
+    const isPartition = this.partitions.isPartition(relation.oid);
     if (this.settings.mode === 'append') return false;
     if (this.settings.mode === 'changelog') {
-      this.spoolFor(relation).truncation(++this.count, this.eventFields(transaction));
+      // The event says that the whole table is empty, so it is written once, and not for single partitions.
+      const all = isPartition ? this.partitions.published() : [relation.oid];
+      if (all[0] !== relation.oid || !all.every((oid) => oids.includes(oid))) return false;
+      this.nextSpool(relation).truncation(this.seq, this.eventFields(transaction));
+    } else if (isPartition) {
+      this.truncatedPartitions.set(relation.oid, this.seq);
     } else {
       this.remove();
       this.truncated = true;
@@ -83,7 +107,13 @@ export class TableChanges {
     for (const spool of this.spools) rmSync(spool.writer.path, { force: true });
     this.spools = [];
     this.secondHalfAt = undefined;
-    this.current = this.currentRelation = undefined;
+    this.closeSpools();
+  }
+
+  private closeSpools(): void {
+    this.currentRelation = undefined;
+    this.open.clear();
+    this.openByRelation = new WeakMap();
   }
 
   /** Inserts do not depend on each other, so a sink can write two spools of them at once. */
@@ -92,7 +122,7 @@ export class TableChanges {
     const { operations } = this.current!;
     if (operations.size > 1 || !operations.has('I')) return;
     this.secondHalfAt = this.spools.length;
-    this.currentRelation = undefined;
+    this.closeSpools();
   }
 
   private eventFields(transaction: OpenTransaction): string {
@@ -101,19 +131,34 @@ export class TableChanges {
     return `\t${commitLsn}\t${xid}\t${commitTime}\t${ordinal}\t${transaction.changeLsn()}`;
   }
 
-  private spoolFor(relation: Relation): RelationSpool {
+  /** Counts a change, and returns the spool that it goes to. */
+  private nextSpool(relation: Relation): RelationSpool {
     if (relation !== this.currentRelation) {
-      // Postgres repeats the message after any ANALYZE or reconnection.
-      if (!isDeepStrictEqual(relation, this.currentRelation)) {
-        this.current = new RelationSpool(
-          relation,
-          join(this.spoolDir, `${randomUUID()}.changes`),
-          this.encoding,
-        );
-        this.spools.push(this.current);
-      }
+      this.current = this.openByRelation.get(relation) ?? this.openSpool(relation);
       this.currentRelation = relation;
     }
+    this.count++;
+    this.seq++;
+    if (this.current!.tellsPartitions) this.current!.notePartition(relation.oid, this.seq);
     return this.current!;
+  }
+
+  /** Postgres repeats a Relation message after any ANALYZE or reconnection, and sends one for each partition. */
+  private openSpool(relation: Relation): RelationSpool {
+    const isPartition = this.partitions.isPartition(relation.oid);
+    const likeness = JSON.stringify([isPartition, relation.fullIdentity, relation.columns]);
+    let spool = this.open.get(likeness);
+    if (!spool) {
+      spool = new RelationSpool(
+        relation,
+        join(this.spoolDir, `${randomUUID()}.changes`),
+        this.encoding,
+        isPartition,
+      );
+      this.open.set(likeness, spool);
+      this.spools.push(spool);
+    }
+    this.openByRelation.set(relation, spool);
+    return spool;
   }
 }

@@ -4,19 +4,25 @@ import type { Database, Queryable } from '../../../postgres/database.js';
 import type { Lsn } from '../lsn.js';
 import type { SourceServer } from '../server.js';
 import { insertsPublication, type WalSettings } from '../settings.js';
-import { describe, type CatalogPoll, type TableDescription } from './describe.js';
+import { describe, type CatalogPoll, type MemberDescription, type TableDescription } from './describe.js';
 import type { PreviousDefinitions } from './exclusion-history.js';
+import { leavesIn } from './partitions.js';
 import { isOvertakenByPause, type Pause, pausesOf } from './pauses.js';
-import { describeRequest, type ReplicationPlan, Planner } from './plan.js';
+import { describeRequest, type ReplicationPlan, Planner, type WantedRelation } from './plan.js';
 import { applyEdits, publicationOids, publicationEdits } from './publication.js';
 import { RowFilters } from './row-filters.js';
 import { type KnownTable, type SelectedTable, selectTables } from './selection.js';
 
+interface PublishedRelation {
+  publication: string;
+  table: WantedRelation;
+}
+
 export interface PlannedTable extends SelectedTable {
   /** How the table is replicated, or why it cannot be. Absent if the table is missing. */
   plan?: ReplicationPlan | TidebergError;
-  /** The publication in which a log table stays while it cannot be replicated, so that its changes are not lost. */
-  keptIn?: string;
+  /** What stays published of a log table while it cannot be replicated, so that its changes are not lost. */
+  kept: PublishedRelation[];
   pauses: Pause[];
 }
 
@@ -50,6 +56,10 @@ export class CatalogPoller {
     return publicationOids(this.latest!.description.publications);
   }
 
+  get describedOids(): Set<number> {
+    return new Set(this.latest!.description.tables.map(({ oid }) => oid));
+  }
+
   get pauses(): Pause[] {
     return this.latest!.description.pauses;
   }
@@ -62,7 +72,7 @@ export class CatalogPoller {
       poll.description = { ...poll.description };
     this.latest = poll;
     if (this.latest.description !== previous?.description) {
-      this.selection = selectTables(settings, server.searchPath, this.latest.description.tables, known);
+      this.selection = selectTables(settings, server.searchPath, this.latest.description, known);
     }
     return this.selection;
   }
@@ -77,25 +87,40 @@ export class CatalogPoller {
       this.rowFilters,
       previousDefinition,
     );
-    return this.selection.map(({ table, description }) => ({
-      table,
-      description,
-      plan: description && planner.plan(table, description),
-      keptIn:
-        description && table.settings.mode !== 'mirror' ? this.harmlessPublicationOf(description) : undefined,
-      pauses: pausesOf({ table, description }, this.pauses),
-    }));
+    return this.selection.map((selected) => {
+      const { table, description } = selected;
+      return {
+        ...selected,
+        plan: description && planner.plan(selected),
+        kept: description && table.settings.mode !== 'mirror' ? this.harmlessEntriesOf(description) : [],
+        pauses: pausesOf(selected, this.pauses),
+      };
+    });
   }
 
   /**
    * Edits our publications to hold these tables. Returns undefined if there was nothing to edit, and otherwise
-   * the errors of the tables that cannot be published, by oid.
+   * the errors of the relations that cannot be published, by oid.
+   *
+   * `needsRoot` tells whether a partitioned table that is published as a whole must stay so beside its leaves.
    */
-  async publish(tables: PlannedTable[]): Promise<Map<number, TidebergError> | undefined> {
+  async publish(
+    tables: PlannedTable[],
+    needsRoot: (id: string) => boolean,
+  ): Promise<Map<number, TidebergError> | undefined> {
     if (this.settings.userPublication) return undefined;
-    const wanted = tables.flatMap(({ plan, description, keptIn }) => {
-      const publication = plan instanceof TidebergError ? keptIn : plan?.publication;
-      return publication ? [{ publication, table: description! }] : [];
+    const paused = new Set(this.pauses.flatMap(({ oid, resumed }) => (resumed ? [] : oid)));
+    const wanted = tables.flatMap(({ table, plan, description, kept }) => {
+      if (plan instanceof TidebergError) return kept;
+      if (!plan) return [];
+      const keepsRoot = plan.definition.membership !== '' && (!plan.published || needsRoot(table.id));
+      const relations = [
+        ...plan.relations,
+        ...(keepsRoot && description!.kind === 'p' ? [description!] : []),
+      ];
+      return relations.flatMap((each) =>
+        paused.has(each.oid) ? [] : { publication: plan.publication, table: each },
+      );
     });
     const edits = publicationEdits(this.latest!.description.publications, wanted);
     if (edits.length === 0) return undefined;
@@ -119,18 +144,21 @@ export class CatalogPoller {
   }
 
   /**
-   * A publication that the table is in and can stay in: one that does not make Postgres refuse the table's
-   * updates, or one that is not ours to edit.
+   * The table's entries in publications that can stay: those that do not make Postgres refuse its updates, and those
+   * that are not ours to edit.
    */
-  private harmlessPublicationOf(table: TableDescription): string | undefined {
+  private harmlessEntriesOf(table: TableDescription): PublishedRelation[] {
     const { settings } = this;
     const hasVirtual = table.columns.some((column) => column.generated === 'v');
-    const identified = table.members.every(
-      (member) => member.kind === 'p' || (member.fullIdentity ? !hasVirtual : member.identityColumns),
-    );
-    return table.memberships.find(
-      ({ publication }) =>
-        identified || settings.userPublication || publication === insertsPublication(settings),
-    )?.publication;
+    const isIdentified = (leaf: MemberDescription) =>
+      leaf.fullIdentity ? !hasVirtual : !!leaf.identityColumns;
+    return table.members.flatMap((member) => {
+      const identified = member.kind === 'p' ? leavesIn(table).every(isIdentified) : isIdentified(member);
+      return member.memberships.flatMap(({ publication }) =>
+        identified || settings.userPublication || publication === insertsPublication(settings)
+          ? { publication, table: member }
+          : [],
+      );
+    });
   }
 }

@@ -4,7 +4,8 @@ import type { TableDefinition } from './definition.js';
 /** Whether the two were read from the same rows of the system catalogs, so that no DDL lies between them. */
 export function sameCatalogRows(a: TableDefinition, b: TableDefinition): boolean {
   const rowsOf = ({ oid, columns, highestAttnum, keyConstraint, members, membership }: TableDefinition) => [
-    [oid, highestAttnum, keyConstraint, members, membership],
+    [oid, highestAttnum, keyConstraint, membership],
+    members.map(({ oid, filenode, joined }) => [oid, filenode, joined]),
     columns.map(({ id, version, textForm }) => [id, version, textForm]),
   ];
   return isDeepStrictEqual(rowsOf(a), rowsOf(b));
@@ -24,7 +25,10 @@ export function afterUpgrade(stored: TableDefinition, now: TableDefinition): Tab
       ...column,
       version: versions.get(column.id) ?? column.version,
     })),
-    members: stored.members.map((member) => ({ ...member, joined: members.get(member.oid)?.joined ?? '' })),
+    members: stored.members.map((member) => {
+      const { joined = '', membership } = members.get(member.oid) ?? {};
+      return { ...member, joined, ...(member.membership && membership && { membership }) };
+    }),
     membership: now.membership || stored.membership,
     ...(now.keyConstraint !== undefined && { keyConstraint: now.keyConstraint }),
   };

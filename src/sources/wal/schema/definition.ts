@@ -18,10 +18,18 @@ export interface TableDefinition {
    */
   keyConstraint?: number;
   partitioned: boolean;
-  /** The table itself, and its partitions at any depth. */
+  /**
+   * Set if its partitions or inheriting children are published one by one, so that the stream tells which of them a
+   * change is to. See `Shape.partitions` for the values.
+   */
+  byPartition?: Shape['partitions'];
+  /** The table itself, and its partitions or included children at any depth. */
   members: MemberDefinition[];
-  /** The oid of the table's entry in the publication. It differs if the table was unpublished for any time. */
+  /** The oid of the table's entry in the publication. It differs if the table was unpublished for any time.
+   * It is empty if only its partitions are published. */
   membership: string;
+  /** The ids of the columns that its publication's column list leaves out. */
+  unlistedColumns?: number[];
   /** Excluded columns that are gone. One that returns under such a name is excluded again. */
   droppedExclusions?: DroppedExclusion[];
   /**
@@ -29,6 +37,12 @@ export interface TableDefinition {
    * now.
    */
   excludedNames?: string[];
+}
+
+/** A definition that DDL has replaced. Changes before the position `until` may have been made under it. */
+export interface EarlierDefinition {
+  layout: TableDefinition;
+  until: string;
 }
 
 export interface Excluded {
@@ -54,11 +68,32 @@ export interface ColumnDefinition extends Column, Partial<Excluded> {
   backfilled: boolean;
 }
 
-interface MemberDefinition {
+export interface MemberDefinition {
   oid: number;
+  /** Zero for a partitioned table, which holds no rows itself. */
   filenode: number;
   joined: string;
   bornPartition: boolean;
+  /** The oid of its own entry in the publication, if it is to have one. It is empty until it has. */
+  membership?: string;
+  /** With `own-keys`: the ids of the table's columns that are its key. */
+  key?: number[];
+  /** Its own columns in the stream, where their attnums differ from the table's or it has more. */
+  outline?: {
+    highestAttnum: number;
+    /** `column` is the id of the table's column, or zero for one that only this member has. */
+    columns: [attnum: number, column: number, typeOid: number][];
+  };
+}
+
+/** The members that hold rows. */
+export const leavesOf = ({ members }: TableDefinition): MemberDefinition[] =>
+  members.filter(({ filenode }) => filenode !== 0);
+
+/** The key by which the rows of one member are told apart. */
+export function keyOfMember(definition: TableDefinition, oid: number): number[] {
+  if (definition.byPartition !== 'own-keys') return definition.key;
+  return definition.members.find((member) => member.oid === oid)?.key ?? [];
 }
 
 export function columnOf({ id, name, type, notNull, initialDefault }: ColumnDefinition): Column {
@@ -70,5 +105,9 @@ export function columnOf({ id, name, type, notNull, initialDefault }: ColumnDefi
 /** The columns and key that the sink gets. */
 export function shapeOf(definition: TableDefinition): Shape {
   const columns = definition.columns.filter((column) => column.excludedAs === undefined).map(columnOf);
-  return { columns, key: definition.key };
+  return {
+    columns,
+    key: definition.key,
+    ...(definition.byPartition && { partitions: definition.byPartition }),
+  };
 }

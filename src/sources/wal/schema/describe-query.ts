@@ -8,7 +8,7 @@ const CHOSEN = `
   SELECT * FROM (
     SELECT c.*, n.nspname,
            c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't'
-             AND n.nspname NOT IN ('tide', 'information_schema') AND n.nspname !~ '^pg_'
+             AND n.nspname NOT IN ('tide', 'information_schema') AND n.nspname !~ '^(pg|_timescaledb)_'
              AND NOT EXISTS (SELECT FROM pg_depend d
                              WHERE (d.classid, d.objid, d.deptype) = ('pg_class'::regclass, c.oid, 'e')) AS ordinary
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -25,16 +25,30 @@ const MEMBERS = `
   JOIN pg_class parent ON parent.oid = m.oid AND parent.relkind = 'p'
   JOIN pg_inherits i ON i.inhparent = m.oid AND NOT i.inhdetachpending`;
 
+// A child with several parents comes once for each path to it. Another session's temporary table is not seen through
+// its parent.
 const DESCENDANTS = `
-  SELECT oid AS root, oid FROM chosen WHERE relkind = 'r' AND relhassubclass
-  UNION
-  SELECT d.root, i.inhrelid FROM descendants d JOIN pg_inherits i ON i.inhparent = d.oid`;
+  SELECT oid AS root, oid, '' AS joined FROM chosen WHERE relkind = 'r' AND relhassubclass
+  UNION ALL
+  SELECT d.root, i.inhrelid, d.joined || '/' || i.xmin::text
+  FROM descendants d JOIN pg_inherits i ON i.inhparent = d.oid
+  JOIN pg_class child ON child.oid = i.inhrelid AND child.relpersistence <> 't'`;
 
-// Another session's temporary table is not seen through its parent.
 const CHILDREN = `
-  SELECT child.oid::int8, cn.nspname AS schema, child.relname AS name
-  FROM descendants d JOIN pg_class child ON child.oid = d.oid JOIN pg_namespace cn ON cn.oid = child.relnamespace
-  WHERE d.root = c.oid AND d.oid <> c.oid AND child.relpersistence <> 't'`;
+  SELECT root, oid, string_agg(joined, '' ORDER BY joined) AS joined, 1 AS depth
+  FROM descendants WHERE oid <> root GROUP BY root, oid`;
+
+// TimescaleDB's catalogs can be named only where they exist.
+const HAS_TIMESCALE = `EXISTS (
+  SELECT FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace
+  WHERE n.nspname = '_timescaledb_catalog' AND t.relname = 'chunk'
+    AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(t.oid, 'SELECT'))`;
+
+const TIMESCALE = `json_build_object(
+  'hypertables', ARRAY(SELECT json_build_object('schema', schema_name, 'name', table_name)
+                       FROM _timescaledb_catalog.hypertable ORDER BY id),
+  'compressedChunks', ARRAY(SELECT json_build_object('schema', schema_name, 'name', table_name)
+                            FROM _timescaledb_catalog.chunk WHERE compressed_chunk_id IS NOT NULL ORDER BY id))`;
 
 const typeParts = (type: string) => `
   ARRAY[${type}.typbasetype, ${type}.typelem]
@@ -79,14 +93,23 @@ const COLUMNS = `
               ELSE ARRAY(SELECT DISTINCT ${initialDefault('la')}
                          FROM pg_attribute la WHERE la.attrelid = ANY (facts.leaves) AND la.attname = a.attname
                          ORDER BY 1) END AS "initialDefaults",
+         ARRAY(SELECT DISTINCT ${initialDefault('la')}
+               FROM pg_attribute la WHERE la.attrelid = ANY (facts.children) AND la.attname = a.attname
+               ORDER BY 1) AS "childDefaults",
          a.atttypid IN (SELECT oid FROM row_types) AS "holdsRowType",
          has_column_privilege(c.oid, a.attnum, 'SELECT') AS "relayMayRead",
          coalesce(facts.author_may_use_schema AND has_column_privilege(author.oid, c.oid, a.attnum, 'SELECT'), false)
            AS "authorMayRead"
   FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped`;
 
-// ATTACH PARTITION rewrites the catalog row of every user column, but never those of the system columns.
-const MEMBER_DETAILS = `
+const columnOutline = (table: string) => `
+  SELECT jsonb_build_object('highestAttnum', ${table}.relnatts, 'columns', jsonb_agg(
+           jsonb_build_object('id', attnum, 'name', attname, 'typeOid', atttypid::int8, 'generated', attgenerated)
+           ORDER BY attnum))
+  FROM pg_attribute WHERE attrelid = ${table}.oid AND attnum > 0 AND NOT attisdropped`;
+
+// ATTACH PARTITION and INHERIT rewrite the catalog row of every user column, but never those of the system columns.
+const memberDetails = (members: string, serverVersion: number) => `
   SELECT p.oid::int8, pn.nspname AS schema, p.relname AS name, p.relkind AS kind, p.relpersistence = 'p' AS logged,
          p.relfilenode::int8 AS filenode, m.joined, m.depth,
          m.depth > 0 AND EXISTS (
@@ -100,10 +123,15 @@ const MEMBER_DETAILS = `
             AND (p.relreplident = 'd' AND i.indisprimary OR p.relreplident = 'i' AND i.indisreplident)
          ) AS "identityColumns",
          EXISTS (SELECT FROM pg_index i WHERE i.indrelid = p.oid AND i.indisprimary AND NOT i.indimmediate)
-           AS "deferrableKey"
+           AS "deferrableKey",
+         pg_has_role(p.relowner, 'USAGE') AS "relayOwns",
+         has_schema_privilege(p.relnamespace, 'USAGE') AND has_any_column_privilege(p.oid, 'SELECT')
+           AND NOT row_security_active(p.oid) AS "relayMayRead",
+         CASE WHEN m.depth > 0 THEN nullif((${columnOutline('p')}), (${columnOutline('c')})) END AS outline,
+         ${list(memberships('p', serverVersion), 'publication')} AS memberships
   FROM pg_class p
   JOIN pg_namespace pn ON pn.oid = p.relnamespace
-  JOIN members m ON m.oid = p.oid AND m.root = c.oid`;
+  JOIN ${members} m ON m.oid = p.oid AND m.root = c.oid`;
 
 const UNIQUE_KEYS = `
   SELECT ic.relname AS index, i.indisprimary AS primary, i.indkey[0:i.indnkeyatts - 1] AS columns,
@@ -115,19 +143,19 @@ const UNIQUE_KEYS = `
     AND NOT EXISTS (SELECT FROM pg_attribute ka
                     WHERE ka.attrelid = c.oid AND ka.attnum = ANY (i.indkey[0:i.indnkeyatts - 1]) AND NOT ka.attnotnull)`;
 
-function memberships(serverVersion: number): string {
+function memberships(table: string, serverVersion: number): string {
   const hasFilters = serverVersion >= 150000;
   const wholeSchema = hasFilters
-    ? '(SELECT s.oid FROM pg_publication_namespace s WHERE s.pnpubid = p.oid AND s.pnnspid = c.relnamespace)'
+    ? `(SELECT s.oid FROM pg_publication_namespace s WHERE s.pnpubid = pub.oid AND s.pnnspid = ${table}.relnamespace)`
     : 'NULL::oid';
   return `
-    SELECT p.pubname AS publication, coalesce(wide.oid, r.oid)::int8 AS oid,
+    SELECT pub.pubname AS publication, coalesce(wide.oid, r.oid)::int8 AS oid,
            ${hasFilters ? 'r.prattrs::int2[]' : 'NULL'} AS columns,
            ${hasFilters ? 'wide.oid IS NULL AND r.prqual IS NOT NULL' : 'false'} AS filtered
-    FROM pg_publication p
-    CROSS JOIN LATERAL (SELECT CASE WHEN p.puballtables THEN p.oid ELSE ${wholeSchema} END AS oid) wide
-    LEFT JOIN pg_publication_rel r ON r.prpubid = p.oid AND r.prrelid = c.oid
-    WHERE p.pubname = ANY ($5::name[]) AND coalesce(wide.oid, r.oid) IS NOT NULL`;
+    FROM pg_publication pub
+    CROSS JOIN LATERAL (SELECT CASE WHEN pub.puballtables THEN pub.oid ELSE ${wholeSchema} END AS oid) wide
+    LEFT JOIN pg_publication_rel r ON r.prpubid = pub.oid AND r.prrelid = ${table}.oid
+    WHERE pub.pubname = ANY ($5::name[]) AND coalesce(wide.oid, r.oid) IS NOT NULL`;
 }
 
 const list = (query: string, order: string) =>
@@ -137,17 +165,15 @@ const tables = (serverVersion: number) => `
   SELECT c.oid::int8, c.nspname AS schema, c.relname AS name, c.relkind AS kind, c.ordinary,
          pg_get_userbyid(c.relowner) AS owner, c.relnatts AS "highestAttnum",
          CASE WHEN c.relispartition THEN pg_partition_root(c.oid)::oid::int8 END AS root,
-         pg_has_role(c.relowner, 'USAGE') AS "relayOwns",
          has_schema_privilege(c.relnamespace, 'USAGE') AS "relayMayUseSchema",
          NOT row_security_active(c.oid) AS "relaySeesAllRows",
          coalesce(NOT c.relrowsecurity OR author.rolsuper OR author.rolbypassrls
                   OR pg_has_role(author.oid, c.relowner, 'USAGE') AND NOT c.relforcerowsecurity, false)
            AS "authorSeesAllRows",
          ${list(COLUMNS, 'id')} AS columns,
-         ${list(MEMBER_DETAILS, 'depth, oid')} AS members,
-         ${list(CHILDREN, 'oid')} AS children,
-         ${list(UNIQUE_KEYS, '"primary" DESC, oid')} AS "uniqueKeys",
-         ${list(memberships(serverVersion), 'publication')} AS memberships
+         ${list(memberDetails('members', serverVersion), 'depth, oid')} AS members,
+         CASE WHEN facts.children = '{}' THEN '[]' ELSE ${list(memberDetails('children', serverVersion), 'oid')} END AS children,
+         ${list(UNIQUE_KEYS, '"primary" DESC, oid')} AS "uniqueKeys"
   FROM chosen c
   LEFT JOIN pg_roles author ON author.rolname = $6
   CROSS JOIN LATERAL (
@@ -155,7 +181,8 @@ const tables = (serverVersion: number) => `
            ARRAY(SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = c.oid AND contype = 'n' AND NOT convalidated)
              AS unproven_not_null,
            ARRAY(SELECT m.oid FROM members m JOIN pg_class leaf ON leaf.oid = m.oid
-                 WHERE c.relkind = 'p' AND m.root = c.oid AND leaf.relkind <> 'p') AS leaves
+                 WHERE c.relkind = 'p' AND m.root = c.oid AND leaf.relkind <> 'p') AS leaves,
+           ARRAY(SELECT oid FROM children WHERE c.relhassubclass AND root = c.oid) AS children
     OFFSET 0
   ) facts`;
 
@@ -178,17 +205,18 @@ const publications = (serverVersion: number) => `
  */
 export function describeQuery(
   serverVersion: number,
-  wanted: { bytes: boolean; lsn: boolean; pauses: boolean },
+  wanted: { bytes: boolean; lsn: boolean; pauses: boolean; timescale: boolean },
 ): string {
   const description = wanted.bytes ? 'convert_to(description, getdatabaseencoding())' : 'description';
   const lsn = wanted.lsn ? 'pg_current_wal_insert_lsn()' : "'0/0'";
   return `
     WITH RECURSIVE chosen AS MATERIALIZED (${CHOSEN}), members AS (${MEMBERS}), descendants AS (${DESCENDANTS}),
-    used_types AS (${USED_TYPES}), row_types AS (${ROW_TYPES}),
+    children AS (${CHILDREN}), used_types AS (${USED_TYPES}), row_types AS (${ROW_TYPES}),
     whole AS MATERIALIZED (
       SELECT json_build_object(
         'tables', ${list(tables(serverVersion), 'schema, name')},
         'types', ${list(TYPES, 'oid')},
+        'timescale', CASE WHEN ${HAS_TIMESCALE} THEN ${wanted.timescale ? TIMESCALE : "'{}'::json"} END,
         'pauses', ${wanted.pauses ? list(pausesQuery('$9'), 'id') : "'[]'::json"},
         'publications', ${list(publications(serverVersion), 'name')})::text AS description)
     SELECT digest, CASE WHEN digest <> $7 THEN ${description} END AS description, ${lsn}::text AS lsn

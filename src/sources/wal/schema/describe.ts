@@ -11,6 +11,13 @@ export interface CatalogDescription {
   types: TypeDescription[];
   publications: PublicationDescription[];
   pauses: Pause[];
+  /** Null unless TimescaleDB is installed. */
+  timescale: { hypertables: RelationName[]; compressedChunks: RelationName[] } | null;
+}
+
+export interface RelationName {
+  schema: string;
+  name: string;
 }
 
 export interface TableDescription {
@@ -24,7 +31,6 @@ export interface TableDescription {
   /** The partitioned table at the top of its tree, if it is a partition. */
   root: number | null;
   highestAttnum: number;
-  relayOwns: boolean;
   relayMayUseSchema: boolean;
   relaySeesAllRows: boolean;
   authorSeesAllRows: boolean;
@@ -32,10 +38,9 @@ export interface TableDescription {
   /** The table itself, then its partitions at any depth. */
   members: MemberDescription[];
   /** The tables that inherit from it through INHERITS, at any depth. */
-  children: { oid: number; schema: string; name: string }[];
+  children: MemberDescription[];
   /** Unique indexes that hold at every moment, over plain NOT NULL columns. The primary key is first. */
   uniqueKeys: { index: string; oid: number; primary: boolean; columns: number[] }[];
-  memberships: Membership[];
 }
 
 export interface ColumnDescription {
@@ -49,6 +54,8 @@ export interface ColumnDescription {
   version: string;
   /** What the table, or each partition, shows for rows older than the column. */
   initialDefaults: (string | null)[];
+  /** The same for the tables that inherit from it. */
+  childDefaults: (string | null)[];
   /**
    * Whether its type is or contains a composite. Printing such a value locks the table behind the type, so
    * `initialDefaults` then has an empty string in place of each default.
@@ -73,6 +80,15 @@ export interface MemberDescription {
   /** The columns of the index that serves as replica identity. */
   identityColumns: string[] | null;
   deferrableKey: boolean;
+  relayOwns: boolean;
+  /** Whether the relay can read all its rows by its own name, and not only through its parent. */
+  relayMayRead: boolean;
+  /** Its own columns, unless they are just those of the table that it is a member of. */
+  outline: {
+    highestAttnum: number;
+    columns: Pick<ColumnDescription, 'id' | 'name' | 'typeOid' | 'generated'>[];
+  } | null;
+  memberships: Membership[];
 }
 
 interface Membership {
@@ -138,6 +154,7 @@ export async function describe(
   database: Queryable,
   request: DescribeRequest,
   previous?: CatalogPoll,
+  timescale = !!previous?.description.timescale,
 ): Promise<CatalogPoll> {
   const named = request.patterns.filter((pattern) => pattern.name !== undefined);
   const wildcards = request.patterns.filter((pattern) => pattern.name === undefined);
@@ -146,6 +163,7 @@ export async function describe(
       bytes: request.encoding !== undefined,
       lsn: !request.withoutLsn,
       pauses: !!request.pausesOf,
+      timescale,
     }),
     [
       named.map((pattern) => pattern.name),
@@ -161,9 +179,10 @@ export async function describe(
   );
   const { digest, description, lsn } = rows[0]!;
   const json = Buffer.isBuffer(description) ? request.encoding!.toUtf8(description).toString() : description;
-  return {
-    description: json === null ? previous!.description : (JSON.parse(json) as CatalogDescription),
-    digest,
-    lsn: parseLsn(lsn),
-  };
+  const described = json === null ? previous!.description : (JSON.parse(json) as CatalogDescription);
+  if (described.timescale && !timescale) return describe(database, request, undefined, true);
+  return { description: described, digest, lsn: parseLsn(lsn) };
 }
+
+/** The publications that list the table itself. */
+export const membershipsOf = (table: TableDescription): Membership[] => table.members[0]!.memberships;

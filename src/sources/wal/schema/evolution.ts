@@ -1,7 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { PgType } from '../../../batch/shape.js';
-import { STAND_IN } from '../../../batch/stand-ins.js';
-import type { TableDefinition, ColumnDefinition } from './definition.js';
+import {
+  type TableDefinition,
+  type ColumnDefinition,
+  leavesOf,
+  type MemberDefinition,
+} from './definition.js';
 
 // The stream says nothing of DDL. Comparing two definitions must therefore prove that the rows are as they
 // were, whatever happened in between. If that cannot be proved, the table is copied again.
@@ -9,46 +13,96 @@ import type { TableDefinition, ColumnDefinition } from './definition.js';
 /** Why changes to the table may be missing from the stream. */
 export function findGap(before: TableDefinition, after: TableDefinition): string | undefined {
   if (before.oid !== after.oid) return 'the table was replaced';
-  if (before.membership !== after.membership) return 'its entry in the publication changed';
-  return undefined;
+  // A partitioned table leaves the publication once its leaves are known to be in it.
+  const isHandedToLeaves =
+    after.partitioned && after.byPartition && leavesOf(before).every((leaf) => leaf.membership);
+  if (before.membership === after.membership || isHandedToLeaves) return undefined;
+  return 'its entry in the publication changed';
 }
 
 /** Why rows may have changed without a message in the stream. */
 export function findSilentChange(
   before: TableDefinition,
   after: TableDefinition,
-  supportsDefaults: boolean,
+  oldRowsLackDefaults: boolean,
 ): string | undefined {
   if (!isDeepStrictEqual(before.key, after.key)) return 'its key changed';
-  const members = new Map(after.members.map((member) => [member.oid, member]));
-  if (before.members.some(({ oid, joined }) => members.get(oid)?.joined !== joined)) {
-    return 'a partition was detached or dropped';
-  }
-
-  // A table keeps its oid as its filenode until it is first truncated or rewritten.
-  const knownMembers = new Set(before.members.map((member) => member.oid));
-  if (
-    after.members.some(({ oid, filenode }) => !knownMembers.has(oid) && filenode !== 0 && filenode !== oid)
-  ) {
-    return 'a partition was added';
-  }
+  const unseen = findUnseenPartitionChange(before, after);
+  if (unseen) return unseen;
 
   const known = new Map(before.columns.map((column) => [column.id, column]));
-  if (before.members.some(({ oid, filenode }) => members.get(oid)!.filenode !== filenode)) {
-    if (after.partitioned) return 'a partition was truncated or rewritten';
+  const filenodes = new Map(after.members.map(({ oid, filenode }) => [oid, filenode]));
+  if (before.members.some(({ oid, filenode }) => (filenodes.get(oid) ?? filenode) !== filenode)) {
     // TRUNCATE and VACUUM FULL move the table too, but leave its columns alone.
     const altered = after.columns.find((column) => known.get(column.id)?.version !== column.version);
     if (altered) return `Postgres rewrote the table while the column ${altered.name} changed`;
   }
-
+  const matchesWholeRows = leavesOf(after).some(({ key = after.key }) => key.length === 0);
   for (const column of after.columns) {
     const old = known.get(column.id);
     const reason = old
       ? findAlteredValues(old, column)
-      : findUnseenValues(column, before, supportsDefaults && after.key.length > 0);
+      : findUnseenValues(column, before, oldRowsLackDefaults && matchesWholeRows);
     if (reason) return reason;
   }
   return undefined;
+}
+
+/** What has happened to the partitions, if that cannot be followed one partition at a time. */
+function findUnseenPartitionChange(before: TableDefinition, after: TableDefinition): string | undefined {
+  const members = new Map(after.members.map((member) => [member.oid, member]));
+  if (before.byPartition) {
+    if (before.byPartition !== after.byPartition) return 'its children or their keys changed';
+    const rejoined = before.members.some(({ oid, filenode, joined }) => {
+      return filenode === 0 && (members.get(oid)?.joined ?? joined) !== joined;
+    });
+    return rejoined ? 'a partitioned partition was attached anew' : undefined;
+  }
+  if (!after.partitioned) return after.byPartition && 'its children are now included';
+
+  if (before.members.some(({ oid, joined }) => members.get(oid)?.joined !== joined))
+    return 'a partition was detached or dropped';
+  if (before.members.some(({ oid, filenode }) => members.get(oid)!.filenode !== filenode))
+    return 'a partition was truncated or rewritten';
+  // A table keeps its oid as its filenode until it is first truncated or rewritten.
+  const known = new Set(before.members.map((member) => member.oid));
+  const isRewritten = ({ oid, filenode }: MemberDefinition) => !known.has(oid) && filenode !== oid;
+  return leavesOf(after).some(isRewritten) ? 'a partition was added' : undefined;
+}
+
+/** What has happened to the partitions of a table whose changes tell their partition. */
+export interface PartitionChanges {
+  added: number[];
+  gone: number[];
+  /** They were out of the publication for a time, so changes may be missing. */
+  republished: number[];
+  /** Their rows may have changed without a message in the stream. */
+  altered: number[];
+  /** They lie in other files, so a scan by block must start again. The stream tells if they were truncated. */
+  moved: number[];
+}
+
+export function findPartitionChanges(before: TableDefinition, after: TableDefinition): PartitionChanges {
+  const old = new Map(leavesOf(before).map((leaf) => [leaf.oid, leaf]));
+  const leaves = leavesOf(after);
+  const present = new Set(leaves.map(({ oid }) => oid));
+  const staying = (differs: (was: MemberDefinition, is: MemberDefinition) => boolean) =>
+    leaves.flatMap((leaf) => (old.has(leaf.oid) && differs(old.get(leaf.oid)!, leaf) ? leaf.oid : []));
+  // A column that is added to a parent is merged with a child's own of that name, which has values already.
+  const hasMergedColumn = (was: MemberDefinition, { outline }: MemberDefinition) =>
+    !!outline?.columns.some(
+      ([attnum, column]) => column > before.highestAttnum && attnum <= (was.outline ?? before).highestAttnum,
+    );
+  return {
+    added: leaves.flatMap(({ oid }) => (old.has(oid) ? [] : oid)),
+    gone: [...old.keys()].filter((oid) => !present.has(oid)),
+    republished: staying((was, is) => (was.membership ?? before.membership) !== is.membership),
+    altered: staying(
+      (was, is) =>
+        was.joined !== is.joined || !isDeepStrictEqual(was.key, is.key) || hasMergedColumn(was, is),
+    ),
+    moved: staying((was, is) => was.filenode !== is.filenode),
+  };
 }
 
 function findAlteredValues(old: ColumnDefinition, column: ColumnDefinition): string | undefined {
@@ -64,15 +118,11 @@ function findAlteredValues(old: ColumnDefinition, column: ColumnDefinition): str
 function findUnseenValues(
   column: ColumnDefinition,
   before: TableDefinition,
-  supportsDefaults: boolean,
+  needsCopyForDefault: boolean,
 ): string | undefined {
   if (column.excludedAs !== undefined) return undefined;
   if (column.id <= before.highestAttnum) return `the column ${column.name} is now published`;
-  // A default with stand-ins needs a copy, because only a written row can say in `_rescued` which bytes they
-  // replace.
-  const shown =
-    supportsDefaults && column.initialDefault !== undefined && !STAND_IN.test(column.initialDefault);
-  if (!column.backfilled || shown) return undefined;
+  if (!column.backfilled || (column.initialDefault !== undefined && !needsCopyForDefault)) return undefined;
   return `the column ${column.name} was added with a default`;
 }
 
@@ -104,7 +154,7 @@ export function disturbsCopy(before: TableDefinition, after: TableDefinition): b
   const filenodes = new Map(after.members.map((member) => [member.oid, member.filenode]));
   return (
     before.columns.some((column) => columns.get(column.id)?.version !== column.version) ||
-    before.members.some((member) => filenodes.get(member.oid) !== member.filenode)
+    (!before.byPartition && before.members.some((member) => filenodes.get(member.oid) !== member.filenode))
   );
 }
 
@@ -114,6 +164,7 @@ export function sameRelation(before: TableDefinition, after: TableDefinition): b
     definition.highestAttnum,
     definition.keyConstraint,
     definition.columns.map(({ id, name, typeOid, typmod }) => [id, name, typeOid, typmod]),
+    definition.byPartition && definition.members.map(({ oid, outline }) => [oid, outline]),
   ];
   return isDeepStrictEqual(essence(before), essence(after));
 }

@@ -3,7 +3,13 @@ import type { SourceServer } from '../server.js';
 import { insertsPublication, publicationsOf, type WalSettings } from '../settings.js';
 import { parseTablePattern, quoteTable, spellTable } from '../table-names.js';
 import type { Excluded, TableDefinition, ColumnDefinition } from './definition.js';
-import type { ColumnDescription, DescribeRequest, CatalogDescription, TableDescription } from './describe.js';
+import {
+  type ColumnDescription,
+  type DescribeRequest,
+  type CatalogDescription,
+  type TableDescription,
+  type RelationName,
+} from './describe.js';
 import type { PreviousDefinitions } from './exclusion-history.js';
 import { Exclusions } from './exclusions.js';
 import { PgTypes } from './pg-types.js';
@@ -15,17 +21,31 @@ import {
   requireReplicable,
 } from './requirements.js';
 import type { RowFilters } from './row-filters.js';
-import { appendKey, chooseKey } from './row-key.js';
+import { entryOf, leavesIn, outlineOf, prefersLeaves, requireChildrenFollowable } from './partitions.js';
+import { appendKey, canGiveIdentity, chooseKey, hasIdentity } from './row-key.js';
 import type { KnownTable, SelectedTable } from './selection.js';
 import { UnmatchedSettings } from './unmatched-settings.js';
+
+export interface WantedRelation extends RelationName {
+  oid: number;
+  /**
+   * Set if it must get a replica identity before it is published: an index on these columns if it has one, and
+   * otherwise FULL.
+   */
+  identityLike?: string[];
+}
 
 /** How a table is to be replicated as it stands now. */
 export interface ReplicationPlan {
   definition: TableDefinition;
   /** The table as it is written after FROM. */
   from: string;
+  /** The same for each partition, if they are read one by one. */
+  partitionFroms: Map<number, string>;
   rowFilter?: string;
   publication: string;
+  /** The table, or its leaves: what the publication is to list. */
+  relations: WantedRelation[];
   /** Whether it is in the publication and its row filter is known, so that it can be copied. */
   published: boolean;
   warnings: string[];
@@ -71,26 +91,35 @@ export class Planner {
     this.types = new PgTypes(description.types, server.moneyScale);
     this.unmatched = new UnmatchedSettings(settings, selection, this.types);
     this.exclusions = new Exclusions(settings, selection, previous);
-    this.selectedOids = new Set(selection.map(({ description }) => description?.oid));
+    this.selectedOids = new Set(
+      selection.flatMap(({ description }) => description?.members.map(({ oid }) => oid)),
+    );
   }
 
   /** Returns the reason if the table cannot be replicated. */
-  plan(table: SelectedTable['table'], described: TableDescription): ReplicationPlan | TidebergError {
+  plan(selected: SelectedTable): ReplicationPlan | TidebergError {
     try {
-      return this.planOrThrow(table, described);
+      return this.planOrThrow(selected);
     } catch (error) {
       if (hasKind(error, 'table')) return error;
       throw error;
     }
   }
 
-  private planOrThrow(table: SelectedTable['table'], described: TableDescription): ReplicationPlan {
+  private planOrThrow(selected: SelectedTable): ReplicationPlan {
+    const { table, children } = selected;
+    const described = selected.description!;
     const { mode, key: wantedKey } = table.settings;
     requireReplicable(described);
     this.requireNoSelectedParent(described);
     const { publication, storedGenerated } = this.publicationFor(table, described);
-    const membership = described.memberships.find((entry) => entry.publication === publication);
-    if (!membership) requireOwnership(described, this.server.role);
+    const membership = entryOf(described.members[0]!, publication);
+    const byLeaves = prefersLeaves(selected, this.settings);
+    const relations = byLeaves ? leavesIn(described) : described.members.slice(0, 1);
+    if (!membership && relations.some(({ oid }) => oid === described.oid))
+      requireOwnership(described, this.server.role);
+    // While a partitioned table is itself published, Postgres sends every change as that table's.
+    const byPartition = byLeaves && !(described.kind === 'p' && membership);
 
     const isSent = (column: ColumnDescription) =>
       membership?.columns
@@ -107,7 +136,23 @@ export class Planner {
     }
     requireReadable(described, mirrored, { relay: this.server.role, author: this.settings.author });
     const ids = new Set(mirrored.map(({ id }) => id));
-    const key = mode === 'append' ? appendKey(described, ids) : chooseKey(described, ids, wantedKey);
+    const isOurs = !this.settings.userPublication;
+    if (children)
+      requireChildrenFollowable(
+        described,
+        sent,
+        { name: publication, isOurs },
+        this.description,
+        this.server.role,
+      );
+    const keysMayRepeat = children === 'inheriting';
+    const givesIdentity = byLeaves && isOurs && mode !== 'append' && canGiveIdentity(described);
+    const key =
+      mode !== 'append'
+        ? chooseKey(described, ids, wantedKey, byLeaves ? { givesIdentity, keysMayRepeat } : undefined)
+        : keysMayRepeat
+          ? undefined
+          : appendKey(described, ids);
 
     const warnings = [
       ...described.columns
@@ -118,11 +163,7 @@ export class Planner {
       ...this.warnOfChildren(described),
     ];
     if (key?.warning) warnings.push(key.warning);
-    if (key?.columns.length === 0 && described.kind === 'p') {
-      warnings.push(
-        'Give each new partition REPLICA IDENTITY FULL as you create it, or Postgres refuses its updates.',
-      );
-    }
+    if (mode !== 'append' && described.kind === 'p' && !byLeaves) warnings.push(...this.warnOfRoot(selected));
     const currentName = spellTable(described.schema, described.name);
     if (currentName !== table.id)
       warnings.push(`The source table is now called ${currentName}, and is followed.`);
@@ -138,20 +179,38 @@ export class Planner {
         key: key?.columns ?? [],
         ...(key?.constraint !== undefined && { keyConstraint: key.constraint }),
         partitioned: described.kind === 'p',
-        members: described.members.map(({ oid, filenode, joined, bornPartition }) => ({
-          oid,
-          filenode,
-          joined,
-          bornPartition,
-        })),
+        ...(byPartition && { byPartition: key?.ownKeys ? 'own-keys' : 'shared-key' }),
+        members: described.members.map((member) => {
+          const { oid, filenode, joined, bornPartition } = member;
+          const always = { oid, filenode, joined, bornPartition };
+          if (!byLeaves || member.kind === 'p') return always;
+          const outline = outlineOf(member, sent, storedGenerated);
+          return {
+            ...always,
+            membership: String(entryOf(member, publication)?.oid ?? ''),
+            ...(key?.ownKeys && { key: key.ownKeys.get(oid) }),
+            ...(outline && { outline }),
+          };
+        }),
         membership: String(membership?.oid ?? ''),
+        ...(membership?.columns && {
+          unlistedColumns: described.columns.flatMap((column) => (isSent(column) ? [] : column.id)),
+        }),
         ...this.exclusions.definitionPart(table),
       },
-      // Children by INHERITS are separate tables, just as they are in the stream.
-      from: described.kind === 'p' ? quoteTable(described) : `ONLY ${quoteTable(described)}`,
+      from: described.kind === 'p' || children ? quoteTable(described) : `ONLY ${quoteTable(described)}`,
+      partitionFroms: new Map(
+        byPartition ? relations.map((leaf) => [leaf.oid, `ONLY ${quoteTable(leaf)}`]) : [],
+      ),
       rowFilter,
       publication,
-      published: membership !== undefined && rowFilter !== UNREAD_ROW_FILTER,
+      relations: relations.map((relation) =>
+        givesIdentity && !hasIdentity(relation)
+          ? { ...relation, identityLike: identityOfSiblings(described) }
+          : relation,
+      ),
+      published:
+        relations.every((relation) => entryOf(relation, publication)) && rowFilter !== UNREAD_ROW_FILTER,
       warnings,
     };
   }
@@ -186,6 +245,23 @@ export class Planner {
     );
   }
 
+  /** What it costs that a partitioned table is published as a whole. */
+  private warnOfRoot({ table, description }: SelectedTable): string[] {
+    const warnings = [];
+    if (!description!.uniqueKeys.some(({ primary }) => primary))
+      warnings.push(
+        'Give each new partition its replica identity as you create it, or Postgres refuses its updates.',
+      );
+    const foreign = leavesIn(description!).find((leaf) => !leaf.relayOwns || !leaf.relayMayRead);
+    if (foreign && table.settings.mode === 'mirror' && !this.settings.userPublication) {
+      warnings.push(
+        `The relay's role does not own or cannot read ${spellTable(foreign.schema, foreign.name)}, so each partition ` +
+          'that is dropped or truncated costs a scan of the whole table.',
+      );
+    }
+    return warnings;
+  }
+
   private warnOfChildren(parent: TableDescription): string[] {
     const missing = parent.children.filter(({ oid }) => !this.selectedOids.has(oid));
     if (missing.length === 0) return [];
@@ -193,7 +269,7 @@ export class Planner {
     const more = missing.length > names.length ? ` and ${missing.length - names.length} more` : '';
     return [
       `The lake lacks the rows of ${names.join(', ')}${more}, which a SELECT from ${spellTable(parent.schema, parent.name)} ` +
-        'shows through INHERITS. Add those tables to the pipeline, where each is a table of its own.',
+        'shows through INHERITS. Set "include_children": true, or add those tables to the pipeline.',
     ];
   }
 
@@ -215,6 +291,12 @@ export class Planner {
       ...excluded,
     };
   }
+}
+
+/** The columns of the index that the other partitions have as their identity. Empty for FULL. */
+function identityOfSiblings(table: TableDescription): string[] {
+  const siblings = leavesIn(table).filter(hasIdentity);
+  return siblings.some(({ fullIdentity }) => fullIdentity) ? [] : (siblings[0]?.identityColumns ?? []);
 }
 
 export function missingPublication(name: string): TidebergError {

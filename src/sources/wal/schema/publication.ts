@@ -4,10 +4,12 @@ import type { SourceServer } from '../server.js';
 import { insertsPublication, publicationsOf, type WalSettings } from '../settings.js';
 import { quoteIdentifier, quoteTable, spellIdentifier } from '../table-names.js';
 import type { PublicationDescription } from './describe.js';
-import { missingPublication } from './plan.js';
+import { missingPublication, type WantedRelation } from './plan.js';
 
 /** This is longer than `deadlock_timeout`, after which autovacuum gives up its lock for us. */
 const LOCK_TIMEOUT = '1500ms';
+/** The application's statements queue behind a wait for an exclusive lock, so that wait is brief. */
+const EXCLUSIVE_LOCK_TIMEOUT = '50ms';
 /** These errors mean that the table is locked, or has changed since it was described. The next poll tries again. */
 const TRY_AGAIN = new Set(['55P03', '40P01', '42P01', '3F000', '42704', '42710']);
 
@@ -87,7 +89,7 @@ export function publicationOids(publications: Pick<PublicationDescription, 'oid'
 interface PublicationEdit {
   publication: string;
   action: 'ADD' | 'DROP';
-  table: { oid: number; schema: string; name: string };
+  table: WantedRelation;
 }
 
 /** The edits that leave our publications with the wanted tables and no others. Removals come first. */
@@ -99,13 +101,19 @@ export function publicationEdits(
   const present = publications.flatMap(({ name, tables }) =>
     tables.map((table) => ({ publication: name, table })),
   );
-  const without = (entries: typeof wanted, others: typeof wanted, action: PublicationEdit['action']) => {
-    const excluded = new Set(others.map((entry) => key(entry.publication, entry.table)));
-    return entries
-      .filter((entry) => !excluded.has(key(entry.publication, entry.table)))
-      .map((entry) => ({ ...entry, action }));
-  };
-  return [...without(present, wanted, 'DROP'), ...without(wanted, present, 'ADD')];
+  const isPresent = new Set(present.map(({ publication, table }) => key(publication, table)));
+  // Two tables of a pipeline may hold the same child.
+  const unique = new Map(wanted.map((entry) => [key(entry.publication, entry.table), entry]));
+  const dropped = present.filter(({ publication, table }) => {
+    const entry = unique.get(key(publication, table));
+    // One that has lost its identity makes the application's updates fail until it is taken out.
+    return !entry || entry.table.identityLike;
+  });
+  const added = [...unique].flatMap(([id, entry]) => (isPresent.has(id) ? [] : entry));
+  return [
+    ...dropped.map((entry) => ({ ...entry, action: 'DROP' as const })),
+    ...added.map((entry) => ({ ...entry, action: 'ADD' as const })),
+  ];
 }
 
 /** Returns the failures that trying again will not mend, by table oid. An edit's lock does not hold up writers. */
@@ -122,8 +130,11 @@ export async function applyEdits(
       await database.transaction(async (transaction) => {
         await transaction.query(
           `SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-           SET LOCAL lock_timeout = '${timeout}';
-           SAVEPOINT edit;
+           SAVEPOINT edit`,
+        );
+        if (table.identityLike) await giveIdentity(transaction, table);
+        await transaction.query(
+          `SET LOCAL lock_timeout = '${timeout}';
            ALTER PUBLICATION ${quoteIdentifier(publication)} ${action} TABLE ONLY ${quoteTable(table)}`,
         );
         if (action === 'ADD' && (await mustNotPublish(transaction, table.oid)))
@@ -142,4 +153,21 @@ export async function applyEdits(
     }
   }
   return failures;
+}
+
+/** Partitions inherit neither FULL nor USING INDEX. */
+async function giveIdentity(transaction: Queryable, table: WantedRelation): Promise<void> {
+  const { rows } = await transaction.query<{ name: string }>(
+    `SELECT c.relname AS name FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
+     WHERE i.indrelid = $1 AND i.indisunique AND i.indimmediate AND i.indisvalid
+       AND i.indpred IS NULL AND i.indexprs IS NULL AND i.indnkeyatts = cardinality($2::name[])
+       AND $2::name[] <@ ARRAY(SELECT attname FROM pg_attribute
+                               WHERE attrelid = $1 AND attnotnull AND attnum = ANY (i.indkey[0:i.indnkeyatts - 1]))`,
+    [table.oid, table.identityLike],
+  );
+  const identity = rows[0] ? `USING INDEX ${quoteIdentifier(rows[0].name)}` : 'FULL';
+  await transaction.query(
+    `SET LOCAL lock_timeout = '${EXCLUSIVE_LOCK_TIMEOUT}';
+     ALTER TABLE ONLY ${quoteTable(table)} REPLICA IDENTITY ${identity}`,
+  );
 }

@@ -1,7 +1,12 @@
 import type { Mode } from '../../../batch/table-settings.js';
 import { TidebergError } from '../../../errors.js';
 import { spellIdentifier, spellTableInSql } from '../table-names.js';
-import type { ColumnDescription, PublicationDescription, TableDescription } from './describe.js';
+import {
+  membershipsOf,
+  type ColumnDescription,
+  type PublicationDescription,
+  type TableDescription,
+} from './describe.js';
 
 const KIND_NAMES: Record<string, string> = {
   v: 'a view',
@@ -75,7 +80,7 @@ export function requireReadable(
 }
 
 export function requireOwnership(table: TableDescription, relayRole: string): void {
-  if (table.relayOwns) return;
+  if (table.members[0]!.relayOwns) return;
   refuse(
     `Only its owner, ${table.owner}, can publish ${spellTableInSql(table)}.`,
     `GRANT ${spellIdentifier(table.owner)} TO ${spellIdentifier(relayRole)}; ` +
@@ -91,7 +96,7 @@ export function requireCoverage(
 ): void {
   const name = spellTableInSql(table);
   const alter = `ALTER PUBLICATION ${spellIdentifier(publication.name)}`;
-  if (!table.memberships.some((membership) => membership.publication === publication.name)) {
+  if (!membershipsOf(table).some((membership) => membership.publication === publication.name)) {
     refuse(`${name} is not in the publication ${publication.name}.`, `${alter} ADD TABLE ${name};`);
   }
   const omitted = Object.entries(publication.operations)

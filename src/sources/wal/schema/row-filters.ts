@@ -1,4 +1,4 @@
-import type { CatalogDescription, TableDescription } from './describe.js';
+import { membershipsOf, type CatalogDescription, type TableDescription } from './describe.js';
 import { queryUnlessLocked, type Transactor } from './unless-locked.js';
 
 /**
@@ -29,7 +29,7 @@ export class RowFilters {
   }
 }
 
-const filterOf = (table: TableDescription) => table.memberships.find(({ filtered }) => filtered);
+const filterOf = (table: TableDescription) => membershipsOf(table).find(({ filtered }) => filtered);
 
 /**
  * The cache key of a filter. A new filter gets a new entry in the publication, and the text of an existing one

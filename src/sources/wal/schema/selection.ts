@@ -2,34 +2,42 @@ import type { SourceTable } from '../../../batch/batch.js';
 import type { TableSettings } from '../../../batch/table-settings.js';
 import type { WalSettings } from '../settings.js';
 import { matches, parseTablePattern, spellTable, truncated } from '../table-names.js';
-import type { TableDescription } from './describe.js';
+import { membershipsOf, type CatalogDescription, type TableDescription } from './describe.js';
 
 /** A table as the pipeline last knew it. */
 export interface KnownTable {
   schema: string;
   name: string;
   oid: number;
+  /** The tables that are or were its partitions or included children. */
+  partitions?: number[];
 }
 
 export interface SelectedTable {
   table: SourceTable & { schema: string };
   /** Absent if there is no such table now. Its name differs if the table was renamed. */
   description?: TableDescription;
+  /** Set if it holds the rows of its inheriting children, which are then among the description's `members`. */
+  children?: 'inheriting' | 'chunks';
 }
 
-/** The tables that a pipeline's patterns stand for, and those that they stood for before. */
+/**
+ * The tables that a pipeline's patterns stand for, and those in `known` that they stood for before. `remembered` only
+ * tells which tables are former partitions.
+ */
 export function selectTables(
   settings: WalSettings,
   searchPath: string[],
-  described: TableDescription[],
+  { tables: described, timescale }: CatalogDescription,
   known: KnownTable[],
+  remembered = known,
 ): SelectedTable[] {
   const selected = new Map<string, SelectedTable>();
   const select = (schema: string, name: string, description?: TableDescription) => {
     const id = spellTable(schema, name);
     if (selected.get(id)?.description) return;
     const table = { kind: 'table' as const, id, schema, name, settings: settingsOf(settings, schema, name) };
-    selected.set(id, { table, description });
+    selected.set(id, withChildren({ table, description }, timescale));
   };
   const patterns = settings.tables.map(parseTablePattern);
   const isLogged = (table: TableDescription) => table.members[0]!.logged;
@@ -38,7 +46,7 @@ export function selectTables(
     const { name } = pattern;
     if (name === undefined) {
       const isPublished = (table: TableDescription) =>
-        !settings.userPublication || table.memberships.length > 0;
+        !settings.userPublication || membershipsOf(table).length > 0;
       for (const table of described) {
         if (table.ordinary && isLogged(table) && matches(pattern, table) && isPublished(table))
           select(table.schema, table.name, table);
@@ -54,6 +62,18 @@ export function selectTables(
     }
   }
 
+  // A wildcard takes neither the children that their parent holds, nor a partition that was detached to retire it.
+  const held = new Set([...selected.values()].flatMap((entry) => partitionsOf(entry.description)));
+  const retired = new Set(remembered.flatMap(({ partitions = [] }) => partitions));
+  const knownIds = new Set(remembered.map(({ schema, name }) => spellTable(schema, name)));
+  const isNamed = (table: SelectedTable['table']) =>
+    patterns.some((pattern) => pattern.name !== undefined && matches(pattern, table));
+  for (const [id, { table, description }] of selected) {
+    if (!description || isNamed(table)) continue;
+    if (!knownIds.has(id) && (held.has(description.oid) || retired.has(description.oid))) selected.delete(id);
+    else if (held.has(description.oid)) selected.set(id, { table });
+  }
+
   // A renamed table is followed, unless the pipeline takes it anyway, under its new name or as a partition.
   const taken = new Set(
     [...selected.values()].flatMap(({ description }) => description?.members.map(({ oid }) => oid) ?? []),
@@ -62,11 +82,42 @@ export function selectTables(
     const entry = selected.get(spellTable(schema, name));
     if (entry && !entry.description && !taken.has(oid)) {
       // An unlogged table is left out unless it is named. Then it is kept, to be reported as an error.
-      const isNamed = patterns.some((pattern) => pattern.name !== undefined && matches(pattern, entry.table));
-      entry.description = described.find((table) => table.oid === oid && (isNamed || isLogged(table)));
+      const renamed = described.find(
+        (table) => table.oid === oid && (isNamed(entry.table) || isLogged(table)),
+      );
+      select(schema, name, renamed);
     }
   }
   return [...selected.values()];
+}
+
+/** The oids of a table's partitions and included children. */
+export function partitionsOf(description: TableDescription | undefined): number[] {
+  return description?.members.slice(1).map(({ oid }) => oid) ?? [];
+}
+
+function withChildren(selected: SelectedTable, timescale: CatalogDescription['timescale']): SelectedTable {
+  const { table, description } = selected;
+  if (description?.kind !== 'r' || description.root !== null) return selected;
+  const isHypertable =
+    timescale?.hypertables.some(
+      ({ schema, name }) => schema === description.schema && name === description.name,
+    ) ?? description.children.some(({ schema }) => schema === '_timescaledb_internal');
+  if (!(table.settings.include_children ?? isHypertable)) return selected;
+  const columns = description.columns.map((column) => ({
+    ...column,
+    initialDefaults: [...new Set([...column.initialDefaults, ...column.childDefaults])],
+  }));
+  return {
+    table,
+    description: {
+      ...description,
+      columns,
+      members: [...description.members, ...description.children],
+      children: [],
+    },
+    children: isHypertable ? 'chunks' : 'inheriting',
+  };
 }
 
 export function settingsOf(settings: WalSettings, schema: string, name: string): TableSettings {

@@ -5,7 +5,7 @@ import type { TableSettings } from '../../../batch/table-settings.js';
 import type { Origin } from '../../lineage/origin.js';
 import { fingerprintOf, type TransactionFingerprint } from '../decode/fingerprint.js';
 import { parseLsn } from '../lsn.js';
-import type { TableDefinition } from '../schema/definition.js';
+import { type TableDefinition, type EarlierDefinition } from '../schema/definition.js';
 
 /** What a table's checkpoint in the lake holds beside its position. The keys are a stored format. */
 export interface CheckpointState {
@@ -27,12 +27,6 @@ export interface CheckpointState {
   earlier: readonly EarlierDefinition[];
   /** The resync requests that the rows already answer. */
   resyncs: readonly string[];
-}
-
-/** A definition that DDL has replaced. Changes before the position `until` may have been made under it. */
-export interface EarlierDefinition {
-  layout: TableDefinition;
-  until: string;
 }
 
 /**

@@ -24,6 +24,11 @@ interface OffsetRowState {
   /** The highest position that a relay of format version 1 offered to the lake. */
   intent: string;
   tables: TableOffset[];
+  /**
+   * Where the stream starts, if that is past the row's own position. That one tells people what has been delivered, so
+   * it waits for copies and backfills, while the slot goes on.
+   */
+  streamAt?: string;
   /** Set by `parkSlots`: no change was waiting when the last relay left. */
   parked?: true;
 }
@@ -38,6 +43,7 @@ const byName = (tables: TableOffset[]) => new Map(tables.map((table) => [keyOf(t
 /** The pipeline's row in `tide.tide_consumer_offsets`: where the stream starts, and where each table stands. */
 export class OffsetRow {
   private storedText = '';
+  private delivered: Lsn;
   private tablesByName: Map<string, TableOffset>;
 
   private constructor(
@@ -49,6 +55,8 @@ export class OffsetRow {
     readonly sinceStored: { parked?: boolean; upgraded?: boolean; discontinuity?: string },
   ) {
     this.tablesByName = byName(state.tables);
+    this.delivered = position;
+    if (state.streamAt) this.position = parseLsn(state.streamAt);
   }
 
   /** Throws if this database is a clone, before anything has touched the lake. */
@@ -70,7 +78,7 @@ export class OffsetRow {
       ? 'Postgres was upgraded before the relay had caught up and stopped'
       : 'the database was restored from a backup';
     // Oids stand for other tables after a restore.
-    const tables = state.tables.map((table) => ({ ...table, oid: 0 }));
+    const tables = state.tables.map((table) => ({ ...table, oid: 0, partitions: undefined }));
     return new OffsetRow(context, lineage, { ...state, tables }, position, { discontinuity });
   }
 
@@ -99,13 +107,18 @@ export class OffsetRow {
   /** Records a new slot, with which no table is in step. */
   beginGeneration(position: Lsn, publications: string, cause: string): Promise<void> {
     const generations = [randomUUID().slice(0, 13), ...this.state.generations].slice(0, GENERATIONS_KEPT);
-    const tables = this.tables.map(({ schema, name, oid, exclusions }) => ({
+    const tables = this.tables.map(({ schema, name, oid, exclusions, partitions }) => ({
       schema,
       name,
       oid,
       exclusions,
+      partitions,
     }));
-    return this.store({ generations, cause, publications, intent: formatLsn(position), tables }, position);
+    return this.store(
+      { generations, cause, publications, intent: formatLsn(position), tables },
+      position,
+      position,
+    );
   }
 
   /** Goes on in the WAL of an upgraded server, with the tables that were in step when the old one stopped. */
@@ -114,7 +127,7 @@ export class OffsetRow {
     const tables = this.tables.map((table) =>
       table.position ? { ...table, offered: undefined, carried } : table,
     );
-    return this.store({ publications, tables }, position);
+    return this.store({ publications, tables }, position, position);
   }
 
   /**
@@ -135,7 +148,7 @@ export class OffsetRow {
    * Stores the position. An offer is kept until its table or the stream has moved past it, since it may yet
    * land.
    */
-  save(reached: Lsn, tables = this.tables): Promise<void> {
+  save(reached: Lsn, tables = this.tables, isDelivered = true): Promise<void> {
     const position = later(this.position, reached);
     const withOffers = tables.map((table) => {
       const before = this.entryOf(table);
@@ -143,7 +156,7 @@ export class OffsetRow {
       const offered = open?.filter((offer) => parseLsn(offer) >= position);
       return { ...table, offered: offered?.length ? offered : undefined };
     });
-    return this.store({ tables: withOffers }, position);
+    return this.store({ tables: withOffers }, position, isDelivered ? position : this.delivered);
   }
 
   /**
@@ -155,15 +168,13 @@ export class OffsetRow {
     await this.store({});
   }
 
-  private async store(change: Partial<OffsetRowState>, position = this.position): Promise<void> {
-    const state = { ...this.state, ...change, origin: this.lineage.remembered };
-    const text = `${position} ${JSON.stringify(state)}`;
+  private async store(change: Partial<OffsetRowState>, position = this.position, delivered = this.delivered) {
+    const streamAt = position === delivered ? undefined : formatLsn(position);
+    const state = { ...this.state, ...change, streamAt, origin: this.lineage.remembered };
+    const text = `${delivered} ${JSON.stringify(state)}`;
     if (text === this.storedText) return;
-    await this.context.offsets.save({
-      position: formatLsn(position),
-      committedOffset: position,
-      state,
-    });
+    await this.context.offsets.save({ position: formatLsn(delivered), committedOffset: delivered, state });
+    this.delivered = delivered;
     this.state = state;
     this.tablesByName = byName(state.tables);
     this.position = position;

@@ -23,7 +23,7 @@ export function awaitsResume(table: TrackedTable, pauses: Pause[]): boolean {
 
 /** Hides the plan of a paused table, so that it is not published and its DDL is not followed. */
 export function unlessPaused(table: TrackedTable, planned: PlannedTable): PlannedTable {
-  return holdingPause(table, planned.pauses) ? { ...planned, plan: undefined, keptIn: undefined } : planned;
+  return holdingPause(table, planned.pauses) ? { ...planned, plan: undefined, kept: [] } : planned;
 }
 
 /** Deletes the resumed pauses whose tables are in the lake again, have stopped, or are paused anew. */

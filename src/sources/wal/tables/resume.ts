@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { CopyJob } from '../copy/job.js';
+import { type CopyJob, type Scan } from '../copy/job.js';
 import type { TransactionFingerprint } from '../decode/fingerprint.js';
-import { parseLsn } from '../lsn.js';
 import { afterUpgrade, sameCatalogRows } from '../schema/catalog-rows.js';
 import { contentDigest, settingsDigest } from './checkpoint-state.js';
 import { checkContinuity } from './continuity.js';
 import type { OffsetRow } from './offset-row.js';
 import type { TrackedTable } from './tracked-table.js';
+import type { TableDefinition } from '../schema/definition.js';
 
 interface ResumeFacts {
   offsetRow: OffsetRow;
@@ -22,7 +22,11 @@ interface ResumeFacts {
 export function resume(table: TrackedTable, facts: ResumeFacts): void {
   const { checkpoint, checkpointState: state, damage } = table.lake!;
   const { offsetRow, job } = facts;
-  if (job && canResume(table, job, facts)) return table.resumeCopy(job);
+  if (job && canResume(table, job, facts)) {
+    table.resumeCopy(job);
+    for (const scan of job.scans) if (!canGoOn(table, job, scan)) table.restartScan(scan);
+    return;
+  }
   if (!checkpoint) return table.waitForCopy(undefined);
   if (!state) return table.lakeChanged('its checkpoint cannot be read');
 
@@ -50,18 +54,39 @@ export function resume(table: TrackedTable, facts: ResumeFacts): void {
   table.stream(carried);
 }
 
-/** copy/job.ts explains why only a mirror with a key may read pieces under a second snapshot. */
+/** copy/job.ts explains which scans may go on under a second snapshot. */
 function canResume(table: TrackedTable, job: CopyJob, { offsetRow, streamAtStart }: ResumeFacts): boolean {
-  const { plan } = job;
-  const mergesByKey = !table.isLogTable && job.definition.key.length > 0;
+  const { record } = job;
+  const current = table.plan?.definition;
   return (
     streamAtStart &&
-    (mergesByKey || job.remaining.length === 0) &&
-    plan.generation === offsetRow.generation &&
-    parseLsn(plan.from) >= offsetRow.position &&
-    plan.expected === table.lake!.checkpoint?.position &&
-    plan.settingsDigest === settingsDigest(table.source.settings) &&
-    table.resyncs.every((id) => plan.resyncs.includes(id)) &&
-    isDeepStrictEqual(job.definition, table.plan?.definition)
+    current !== undefined &&
+    // A log table that is in step loses nothing if its new partitions are found anew.
+    !(table.isLogTable && job.isPartial) &&
+    (job.definition.byPartition !== undefined || job.scans.every((scan) => canGoOn(table, job, scan))) &&
+    record.generation === offsetRow.generation &&
+    job.stagedUpTo >= offsetRow.position &&
+    record.expected === table.lake!.checkpoint?.position &&
+    record.settingsDigest === settingsDigest(table.source.settings) &&
+    table.resyncs.every((id) => record.resyncs.includes(id)) &&
+    isDeepStrictEqual(withoutPartitions(job.definition), withoutPartitions(current))
   );
+}
+
+function canGoOn(table: TrackedTable, job: CopyJob, scan: Scan): boolean {
+  return !scan.snapshot || scan.isFinished || (!table.isLogTable && job.mayRenew(scan));
+}
+
+/** Partitions are followed one by one. A column's version stands for its constraint and its default. */
+function withoutPartitions({ members: _, columns, ...rest }: TableDefinition) {
+  return {
+    ...rest,
+    columns: columns.map(({ id, version, type, textForm, excludedAs }) => [
+      id,
+      version,
+      type,
+      textForm,
+      excludedAs,
+    ]),
+  };
 }

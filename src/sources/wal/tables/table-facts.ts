@@ -1,8 +1,8 @@
 import type { Shape } from '../../../batch/shape.js';
-import type { OpenedTable } from '../../../batch/sink.js';
+import { type OpenedTable, type BackfillState } from '../../../batch/sink.js';
 import { TidebergError } from '../../../errors.js';
 import type { SourceContext } from '../../source.js';
-import { TableChanges } from '../decode/table-changes.js';
+import { TableChanges, type PartitionFacts } from '../decode/table-changes.js';
 import type { SelectedTable } from '../schema/selection.js';
 import type { SourceServer } from '../server.js';
 import type { CheckpointState } from './checkpoint-state.js';
@@ -40,6 +40,10 @@ export class TableFacts {
     return (entry?.position ?? entry?.offered) !== undefined;
   }
 
+  get backfill(): BackfillState | undefined {
+    return this.pipeline.context.sink.backfillOf(this.source);
+  }
+
   /** The SQL with which a person asks for the table to be copied again. */
   get resyncStatement(): string {
     const names = [this.pipeline.context.pipeline, this.id].map((name) => `'${name.replaceAll("'", "''")}'`);
@@ -57,11 +61,13 @@ export class TableFacts {
     });
   }
 
-  protected noChanges(): TableChanges {
+  protected noChanges(partitions: PartitionFacts, seq: number): TableChanges {
     return new TableChanges(
       this.source.settings,
       this.pipeline.context.spoolDir,
       this.pipeline.server.encoding,
+      partitions,
+      seq,
     );
   }
 }

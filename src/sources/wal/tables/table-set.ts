@@ -19,6 +19,8 @@ import { awaitsResume, completeResumes, holdingPause, isSettled, unlessPaused } 
 import { resume } from './resume.js';
 import { StatusPublisher } from './status.js';
 import { type TableContext, type TrackedTable, trackTable } from './tracked-table.js';
+import { discardStaged } from '../copy/discard.js';
+import { needsRootPublished, rememberPartitions } from './partition-history.js';
 
 /** The pipeline's tables, kept in line with the source's catalogs and with requests for a resync. */
 export class TableSet {
@@ -28,6 +30,9 @@ export class TableSet {
    */
   readonly consumers = new Map<number, ChangeConsumer[]>();
   private readonly byId = new Map<string, TrackedTable>();
+  /** `KnownTable.partitions`, by table id. */
+  private partitions = new Map<string, number[]>();
+  private tracked: SelectedTable[] | undefined;
   private readonly abandoned: { table: TrackedTable; job: CopyJob }[] = [];
   private readonly shared: TableContext;
   private readonly opener: LakeOpener;
@@ -70,6 +75,16 @@ export class TableSet {
     );
   }
 
+  /** The tables of which only some partitions are being copied. */
+  get followingPartitions(): TrackedTable[] {
+    return this.all.filter(({ job }) => job?.isPartial);
+  }
+
+  /** Whether the lake lacks something that no further change will bring. */
+  get hasPendingWork(): boolean {
+    return this.hasPendingCopy || this.all.some((table) => table.isStreaming && table.backfill);
+  }
+
   /** Whether it is time to retry a stopped table whose changes wait in the slot. */
   get isRetryDueInSlot(): boolean {
     return this.all.some((table) => table.waitsInSlot && isRetryDue(table));
@@ -77,9 +92,7 @@ export class TableSet {
 
   /** How far the stream must be read before every finished copy, requested resync and pause can be committed. */
   get awaitedPosition(): Lsn | undefined {
-    const copies = this.all.flatMap(({ state }) =>
-      state.name === 'copying' ? (state.job.readyAt ?? []) : [],
-    );
+    const copies = this.all.flatMap(({ job }) => job?.readyAt ?? []);
     const positions = copies.concat(
       this.resyncDueAt ?? [],
       this.withPauses().flatMap(({ table }) => table.goneAt ?? []),
@@ -141,17 +154,21 @@ export class TableSet {
       );
     }
     this.noteResumes();
-    const unpublishable = await this.poller.publish(this.plans());
+    const unpublishable = await this.poller.publish(this.plans(), (id) =>
+      needsRootPublished(this.byId.get(id)!),
+    );
     if (unpublishable) await this.discover();
 
     this.noteResyncs();
     for (const planned of this.plans()) {
-      const refusal = planned.description && unpublishable?.get(planned.description.oid);
+      const refusal =
+        unpublishable && planned.description?.members.map(({ oid }) => unpublishable.get(oid)).find(Boolean);
       await this.follow(this.byId.get(planned.table.id)!, {
         ...planned,
         plan: refusal ?? planned.plan,
       });
     }
+    if (this.streamAtStart) this.routeChanges();
     this.streamAtStart = false;
     await this.discardAbandoned();
   }
@@ -186,7 +203,7 @@ export class TableSet {
     for (const { id, table: spelling } of pending.filter(({ id }) => this.resyncsSeenAt.has(id))) {
       const delivered = committed !== undefined && committed >= this.resyncsSeenAt.get(id)!;
       for (const table of this.covered(spelling).filter(({ resyncs }) => !resyncs.includes(id))) {
-        if (table.isLogTable && table.inStep && !delivered) continue;
+        if (table.isLogTable && table.inStep && !(delivered && table.isStreaming)) continue;
         table.resync([...this.openRequestsOf(table), id]);
       }
     }
@@ -228,18 +245,23 @@ export class TableSet {
   }
 
   private offsetEntryOf(table: TrackedTable): TableOffset {
-    const { source, oid, lake, carried, gap } = table;
+    const { source, lake, carried, gap } = table;
     const previous = this.previousDefinitionOf(table.id);
     const exclusions = previous && exclusionRecordOf(previous);
-    const known = { schema: source.schema, name: source.name, oid, exclusions };
-    if (table.isStreaming) return { ...known, position: lake!.checkpoint!.position, carried };
+    const known = { ...this.knownOf(table), exclusions };
+    if (table.isStreaming || table.job?.followsCheckpoint)
+      return { ...known, position: lake!.checkpoint!.position, carried };
     if (table.waitsInSlot) return { ...this.offsetRow.entryOf(source), ...known };
     return { ...known, gap };
   }
 
   private known(): KnownTable[] {
     if (this.byId.size === 0) return this.offsetRow.tables;
-    return this.all.map(({ source, oid }) => ({ schema: source.schema, name: source.name, oid }));
+    return this.all.map((table) => this.knownOf(table));
+  }
+
+  private knownOf({ id, source, oid }: TrackedTable): KnownTable {
+    return { schema: source.schema, name: source.name, oid, partitions: this.partitions.get(id) };
   }
 
   private covered(spelling: string | undefined): TrackedTable[] {
@@ -248,6 +270,7 @@ export class TableSet {
   }
 
   private track(selection: SelectedTable[]): void {
+    if (selection === this.tracked) return;
     const selected = new Set(selection.map(({ table }) => table.id));
     for (const table of this.all.filter(({ id }) => !selected.has(id))) {
       table.leavePipeline();
@@ -261,9 +284,20 @@ export class TableSet {
       if (tracked) tracked.setOid(oid);
       else this.byId.set(table.id, trackTable(table, oid, this.shared));
     }
+    this.partitions = rememberPartitions(selection, this.poller.describedOids, (table) =>
+      this.tracked ? this.partitions.get(table.id) : this.offsetRow.entryOf(table)?.partitions,
+    );
+    this.tracked = selection;
+    this.routeChanges();
+  }
+
+  /** A table also hears of the partitions that it has only just gained or lost, and decides itself what to take. */
+  private routeChanges(): void {
     this.consumers.clear();
-    for (const table of this.all)
-      this.consumers.set(table.oid, [...(this.consumers.get(table.oid) ?? []), table]);
+    for (const table of this.all) {
+      for (const oid of new Set([table.oid, ...table.members, ...(this.partitions.get(table.id) ?? [])]))
+        this.consumers.set(oid, [...(this.consumers.get(oid) ?? []), table]);
+    }
   }
 
   private async openNew(): Promise<void> {
@@ -300,9 +334,9 @@ export class TableSet {
   }
 
   /** Moves one table to the state that the latest catalog poll calls for. */
-  private async follow(table: TrackedTable, { plan, keptIn, pauses }: PlannedTable): Promise<void> {
+  private async follow(table: TrackedTable, { plan, kept, pauses }: PlannedTable): Promise<void> {
     const before = { plan: table.plan, state: table.state };
-    if (plan instanceof TidebergError) return table.stopUntilReplicable(plan, keptIn !== undefined);
+    if (plan instanceof TidebergError) return table.stopUntilReplicable(plan, kept.length > 0);
     // Until the checkpoint has been read, a plan may not know that an excluded column was renamed.
     const isUnread = !table.lake;
     table.replan(isUnread ? undefined : plan);
@@ -319,11 +353,11 @@ export class TableSet {
     const pause = holdingPause(table, pauses);
     if (pause) return table.pause(pause, this.poller.lsn);
     if (!plan) return table.sourceMissing(this.poller.lsn);
-    const republished = plan.definition.membership !== before.plan?.definition.membership;
-    if (before.state.name === 'waiting' && republished) table.forgetWriters();
+    const spoiled = table.isStreaming && table.backfill?.failure;
+    if (spoiled && spoiled.kind === 'needs-copy') return table.fail(spoiled);
     const takesChanges = table.isStreaming || table.state.name === 'copying';
     if (takesChanges && (plan !== before.plan || table.state !== before.state)) {
-      await followDdl(table, plan.definition, this.poller.lsn, this.context.database);
+      await followDdl(table, plan.definition, this.poller.lsn, this.context.database, this.poller.server);
     }
   }
 
@@ -341,10 +375,7 @@ export class TableSet {
     for (const { id, table, job } of [...left, ...abandoned]) {
       // This checks the fence, and so proves that no other relay has taken the pieces over.
       await this.savedCopies.forget(id, job);
-      if (!table?.lake || job.plan.offered || job.staged.length === 0) continue;
-      await this.context.sink.discard(table.source, job.staged).catch((error: unknown) => {
-        this.context.log.warn({ table: id, err: error }, 'Files of an abandoned copy are left for upkeep');
-      });
+      if (table?.lake) await discardStaged(this.context, table.source, job);
     }
   }
 }

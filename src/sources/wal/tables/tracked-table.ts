@@ -4,7 +4,10 @@
 //   From              To         Method               When
 //   new               streaming  stream               Its checkpoint and the slot add up to the table.
 //   new               copying    resumeCopy           An earlier run left a copy that can be finished.
-//   waiting           copying    beginCopy            Its writers have ended, and a snapshot has been taken.
+//   waiting           copying    beginScans           Its writers have ended, and a snapshot has been taken.
+//   streaming         copying    copyPartitions       Partitions have come or gone. Only those are copied.
+//   copying           waiting    restartScan          DDL disturbed its scan. A partition's scan starts again alone.
+//                                copyUnderOneSnapshot A change does not fit rows that were read under later snapshots.
 //   copying           streaming  committed            The copy is in the lake, with the changes made meanwhile.
 //   any but dropped   waiting    waitForCopy          It was never copied, or DDL or a setting changed its rows.
 //                                resync               A person asked, or resumed it. If never opened, it becomes new.
@@ -20,40 +23,24 @@
 //   any other         paused     pause                It was paused.
 //   any               dropped    leavePipeline        The pipeline no longer selects it.
 //
-// `forgetWriters` and `retryIfNowReplicable` enter the same state anew.
+// `retryIfNowReplicable` enters the same state anew.
 
-import { randomUUID } from 'node:crypto';
 import { backoffMs } from '../../../backoff.js';
 import type { Checkpoint } from '../../../batch/batch.js';
 import { TableMissing } from '../../../batch/sink.js';
 import { hasKind, type TidebergError } from '../../../errors.js';
 import type { CopyableTable } from '../copy/copyable-table.js';
-import { CopyJob } from '../copy/job.js';
+import { CopyGate } from '../copy/gate.js';
+import type { CopyJob, Scan } from '../copy/job.js';
 import type { PgSnapshot } from '../copy/pg-snapshot.js';
-import type { Writer } from '../copy/writers.js';
-import type { Transaction } from '../decode/pgoutput.js';
-import type { ChangeConsumer } from '../decode/router.js';
-import type { TableChanges } from '../decode/table-changes.js';
-import { formatLsn, type Lsn, parseLsn } from '../lsn.js';
-import type { TableDefinition } from '../schema/definition.js';
+import { later, type Lsn, parseLsn } from '../lsn.js';
 import type { Pause } from '../schema/pauses.js';
 import { missingTable, type ReplicationPlan } from '../schema/plan.js';
-import { type CheckpointState, type EarlierDefinition, settingsDigest } from './checkpoint-state.js';
+import type { CheckpointState } from './checkpoint-state.js';
 import type { CarriedPosition } from './continuity.js';
-import { type LakeTableView, type PipelineFacts, TableFacts } from './table-facts.js';
-
-/** A time on the clock of `performance.now()`, or as soon as a catalog poll finds the table usable. */
-type RetryAt = number | 'when-replicable';
-
-export type TableState = Readonly<
-  | { name: 'new' }
-  | { name: 'waiting'; reason: string | undefined; slotHeldAt: Lsn }
-  | { name: 'copying'; reason: string | undefined; job: CopyJob }
-  | { name: 'streaming' }
-  | { name: 'stopped'; error: TidebergError; retryAt: RetryAt; slotHeldAt?: Lsn }
-  | { name: 'paused'; pause: Pause }
-  | { name: 'dropped' }
->;
+import { partialCopy, wholeCopy } from './new-copy.js';
+import { type RetryAt, TableData, type TableState } from './table-data.js';
+import type { PipelineFacts, TableFacts } from './table-facts.js';
 
 export interface TableContext extends PipelineFacts {
   /** How many times in a row each table has failed, by its id. This outlives a restart of the stream. */
@@ -75,100 +62,103 @@ const IMMEDIATE_COPIES = 2;
 /** These take about a quarter of an hour. After that, a new copy costs less than the WAL kept to avoid it. */
 const TRIES_FOR_A_MISSING_MIRROR = 10;
 
-class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTable {
+class TableStateMachine extends TableData implements CopyableTable {
   state: TableState = { name: 'new' };
-  /** Absent while the source table is missing or cannot be replicated. */
-  plan: ReplicationPlan | undefined;
-  lake: LakeTableView | undefined;
-  /** The definition of the rows that are in the lake or being copied, with all DDL since then applied. */
-  definition: TableDefinition | undefined;
-  earlierDefinitions: readonly EarlierDefinition[] = [];
-  /** The ids of the resync requests that its rows, or its coming copy, answer. */
-  resyncs: readonly string[] = [];
-  /** A person has asked for a copy, and so accepts a gap in a log table or the takeover of a lake table. */
-  copyRequested = false;
-  /** Why changes may be missing from the lake. */
-  gap: string | undefined;
-  warnings: readonly string[] = [];
-  /** The lake has the changes of every transaction that committed before this position. */
-  inLakeBefore: Lsn = 0n;
-  /** Present until a commit has given the table a position in this server's WAL. */
-  carried: CarriedPosition | undefined;
-  /** The last transaction of this run that changed the table. */
-  lastTransaction: Transaction | undefined;
-  /** While it waits: the open transactions that must end before its copy. Absent until they have been read. */
-  writers: readonly Writer[] | undefined;
-  /** While it waits: the transactions whose changes were skipped, and which its copy must therefore see. */
-  private readonly skippedXids = new Set<number>();
-  /** The source table is gone or paused, but changes from before this position may still arrive. */
-  goneAt: Lsn | undefined;
   private comingPause: Pause | undefined;
-  private changes: TableChanges;
 
   constructor(
     source: TableFacts['source'],
-    /** Zero until the source table has been seen. */
-    public oid: number,
+    oid: number,
     private readonly shared: TableContext,
   ) {
     super(source, shared);
-    this.changes = this.noChanges();
+    this.oid = oid;
   }
 
   stream(carried?: CarriedPosition): void {
     this.carried = carried;
     this.inLakeBefore = parseLsn(carried?.resumeAt ?? this.lake!.checkpoint!.position);
-    this.copyRequested = false;
-    this.gap = undefined;
+    this.copyRequested = this.needsOneSnapshot = false;
+    this.gap = this.gate = undefined;
     // This bypasses `enter`, because the changes that were spooled during a flush must be kept.
     this.state = { name: 'streaming' };
   }
 
   resumeCopy(job: CopyJob): void {
     this.enter({ name: 'copying', reason: undefined, job });
-    this.definition = job.definition;
-    this.resyncs = job.plan.resyncs;
-    this.copyRequested = true;
+    this.changes.removeAll(job.progress.seq);
+    this.redefine(job.definition, job.record.earlier ?? []);
+    this.closeGate();
+    this.resyncs = job.record.resyncs;
+    this.copyRequested = !job.isPartial;
     this.shared.context.log.info({ table: this.id, rows: job.total('rows') }, 'Resuming a copy');
   }
 
-  /** A resumed copy keeps its job, and only notes that its other pieces are read under a later snapshot. */
-  beginCopy(snapshot: PgSnapshot): CopyJob {
+  beginScans(snapshot: PgSnapshot, position: Lsn): void {
     const { state, shared } = this;
-    if (state.name === 'copying') {
-      state.job.plan.resumed ||= state.job.remaining.length > 0;
-      return state.job;
+    if (state.name === 'waiting') {
+      const job = wholeCopy(this, this.plan!.definition, shared.offsetRow.generation, position);
+      this.enter({ name: 'copying', reason: state.reason, job });
+      this.redefine(job.definition);
+      shared.context.log.info({ table: this.id }, 'Copying');
     }
-    const plan = {
-      id: randomUUID(),
-      generation: shared.offsetRow.generation,
-      expected: this.lake?.checkpoint?.position,
-      from: formatLsn(this.slotHeldAt!),
-      snapshot: snapshot.text,
-      layout: this.plan!.definition,
-      settingsDigest: settingsDigest(this.source.settings),
-      resyncs: this.resyncs,
-      ranges: [],
-    };
-    const job = new CopyJob(plan, false);
-    this.enter({ name: 'copying', reason: state.name === 'waiting' ? state.reason : undefined, job });
-    this.definition = job.definition;
-    shared.context.log.info({ table: this.id }, 'Copying');
+    for (const { record } of this.job!.scans) record.snapshot ??= snapshot.text;
+    this.gate = undefined;
     this.report();
-    return job;
+  }
+
+  /**
+   * Reads some partitions anew, and has the lake's rows of others replaced. The changes to the rest wait for that, so
+   * that readers never see the one without the other. `at` is where the WAL stood when this was found.
+   */
+  copyPartitions(partitions: { toRead: number[]; replaced: number[] }, reason: string, at: Lsn): void {
+    const { offsetRow, context } = this.shared;
+    if (this.isStreaming) {
+      const from = later(this.inLakeBefore, offsetRow.position);
+      // This bypasses `enter`, because the changes that are spooled must be kept.
+      this.state = {
+        name: 'copying',
+        reason,
+        job: partialCopy(this, this.definition!, offsetRow.generation, from),
+      };
+    }
+    this.job!.revise(partitions, this.changes.current.seq);
+    this.job!.awaitPosition(at);
+    this.closeGate();
+    context.log.info(
+      { table: this.id, reason, partitions: partitions.toRead.length },
+      'Following its partitions',
+    );
+  }
+
+  restartScan({ record }: Scan, reason?: string): void {
+    const { state } = this;
+    if (state.name !== 'copying') return;
+    if (state.job.definition.byPartition) {
+      state.job.revise({ toRead: [record.oid], replaced: [] }, this.changes.current.seq);
+      this.closeGate();
+    } else if (reason) {
+      this.fallOutOfStep(reason);
+    } else {
+      this.enter({ name: 'waiting', reason: state.reason });
+    }
+  }
+
+  copyUnderOneSnapshot(reason: string): void {
+    this.needsOneSnapshot = true;
+    this.waitForCopy(reason);
   }
 
   committed(checkpoint: Checkpoint, checkpointState: CheckpointState): void {
     this.lake = { ...this.lake!, damage: undefined, checkpoint, checkpointState };
-    this.earlierDefinitions = checkpointState.earlier;
+    this.redefine(checkpointState.layout, checkpointState.earlier);
     this.stream();
     this.shared.failures.delete(this.id);
   }
 
   /** `reason` is absent for a table's first copy. */
   waitForCopy(reason: string | undefined): void {
-    this.enter({ name: 'waiting', reason, slotHeldAt: this.shared.offsetRow.position });
-    this.skippedXids.clear();
+    this.enter({ name: 'waiting', reason });
     if (reason) this.shared.context.log.info({ table: this.id, reason }, 'Copying the table again');
   }
 
@@ -238,12 +228,14 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
   }
 
   sourceMissing(polledAt: Lsn): void {
+    this.giveUpPartitions();
     if (this.isStreaming) this.goneAt ??= polledAt;
     else if (this.oid === 0 && !this.lake?.checkpoint) this.stop(missingTable(this.id), 'when-replicable');
     else if (this.state.name !== 'dropped' && !this.waitsInSlot) this.drop();
   }
 
   pause(pause: Pause, polledAt: Lsn): void {
+    this.giveUpPartitions();
     if (!this.isStreaming) return this.enterPause(pause);
     this.goneAt ??= polledAt;
     this.comingPause = pause;
@@ -253,9 +245,38 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
     this.enter({ name: 'dropped' });
   }
 
-  /** A transaction that wrote before the table was published again sends no rows, so the wait starts over. */
-  forgetWriters(): void {
-    this.enter({ ...this.state });
+  /** `plan` is absent if the source table is missing. */
+  replan(plan: ReplicationPlan | undefined): void {
+    const entries = (of?: ReplicationPlan) =>
+      [
+        of?.definition.membership,
+        of?.definition.members.map(({ oid, membership }) => [oid, membership]),
+      ].join();
+    const isRepublished = this.gate && plan !== this.plan && entries(plan) !== entries(this.plan);
+    this.plan = plan;
+    if (plan) this.goneAt = this.comingPause = undefined;
+    // A transaction that wrote before the table was published again sends no rows, so the wait for writers starts over.
+    if (isRepublished) this.closeGate();
+  }
+
+  report(): void {
+    this.shared.report(this);
+  }
+
+  /** A log table that is dropped or paused still delivers the changes that waited for a new partition's rows. */
+  private giveUpPartitions(): void {
+    const { job } = this;
+    if (!this.isLogTable || !job?.isPartial) return;
+    this.abandonCopy();
+    this.state = { name: 'streaming' };
+    this.gate = undefined;
+  }
+
+  private abandonCopy(): void {
+    const { job } = this;
+    if (!job) return;
+    job.abandoned = true;
+    this.shared.abandon(this, job);
   }
 
   private enterPause(pause: Pause): void {
@@ -278,115 +299,22 @@ class TableStateMachine extends TableFacts implements ChangeConsumer, CopyableTa
 
   /** Discards all that belonged to the state before: its copy, its spooled changes and its warnings. */
   private enter(state: TableState): void {
-    if (this.state.name === 'copying') {
-      this.state.job.abandoned = true;
-      this.shared.abandon(this, this.state.job);
-    }
-    this.takeChanges().remove();
+    this.abandonCopy();
+    this.changes.removeAll();
     this.state = state;
     this.earlierDefinitions = this.warnings = [];
-    this.goneAt = this.comingPause = this.writers = undefined;
+    this.goneAt = this.comingPause = this.gate = undefined;
+    if (state.name === 'waiting') this.closeGate();
   }
 
-  // The methods from here on leave the table in its state.
-
-  changesFor(transaction: Transaction): TableChanges | undefined {
-    const { state } = this;
-    const { xid, commitLsn } = transaction;
-    this.lastTransaction = transaction;
-    if (state.name === 'streaming') return commitLsn >= this.inLakeBefore ? this.changes : undefined;
-    if (state.name === 'copying') return state.job.snapshot.sees(xid) ? undefined : this.changes;
-    if (state.name === 'waiting') this.skippedXids.add(xid);
-    return undefined;
-  }
-
-  takeChanges(): TableChanges {
-    const { changes } = this;
-    this.changes = this.noChanges();
-    return changes;
-  }
-
-  /** Returns whether the snapshot sees every transaction that was skipped. */
-  forgetVisibleTransactions(snapshot: PgSnapshot): boolean {
-    for (const xid of this.skippedXids) if (snapshot.sees(xid)) this.skippedXids.delete(xid);
-    return !this.hasSkippedTransactions;
-  }
-
-  noteWriters(writers: Writer[]): void {
-    this.writers = writers;
-  }
-
-  opened(lake: LakeTableView): void {
-    this.lake = lake;
-  }
-
-  /** Takes over the resync requests that the lake's rows answer already, so that none is answered twice. */
-  inheritResyncs(): void {
-    this.resyncs = [...new Set([...this.resyncs, ...(this.lake?.checkpointState?.resyncs ?? [])])];
-  }
-
-  setOid(oid: number): void {
-    this.oid = oid;
-  }
-
-  /** `plan` is absent if the source table is missing. */
-  replan(plan: ReplicationPlan | undefined): void {
-    this.plan = plan;
-    if (plan) this.goneAt = this.comingPause = undefined;
-  }
-
-  redefine(definition: TableDefinition, earlier = this.earlierDefinitions): void {
-    this.definition = definition;
-    this.earlierDefinitions = earlier;
-  }
-
-  setWarnings(warnings: string[]): void {
-    this.warnings = warnings;
-  }
-
-  report(): void {
-    this.shared.report(this);
-  }
-
-  get isStreaming(): boolean {
-    return this.state.name === 'streaming';
-  }
-
-  get isWaiting(): boolean {
-    return this.state.name === 'waiting';
-  }
-
-  /** Whether, as far as is known, the lake's rows and the slot's changes add up to the table. */
-  get inStep(): boolean {
-    return this.isStreaming || (this.state.name === 'new' && this.wasWritten);
-  }
-
-  get needsCopying(): boolean {
-    const { state, plan } = this;
-    return !!plan?.published && (this.isWaiting || (state.name === 'copying' && !state.job.readyAt));
-  }
-
-  get hasSkippedTransactions(): boolean {
-    return this.isWaiting && this.skippedXids.size > 0;
-  }
-
-  /** The slot may not be confirmed past this position, because the table may need the changes after it. */
-  get slotHeldAt(): Lsn | undefined {
-    const { state } = this;
-    if (state.name === 'copying') return parseLsn(state.job.plan.from);
-    return state.name === 'waiting' || state.name === 'stopped' ? state.slotHeldAt : undefined;
-  }
-
-  /** Whether it has stopped, and the slot keeps its changes for it. */
-  get waitsInSlot(): boolean {
-    return this.state.name === 'stopped' && this.state.slotHeldAt !== undefined;
-  }
-
-  excludes(name: string): boolean {
-    return this.definition?.columns.find((column) => column.name === name)?.excludedAs !== undefined;
-  }
-
-  private get mayBeCopied(): boolean {
-    return !this.isLogTable || this.copyRequested || !this.lake?.checkpoint;
+  /** Has what is yet to get its first snapshot wait for its writers anew. Skipped transactions stay noted. */
+  private closeGate(): void {
+    const { job, plan, gate } = this;
+    const members =
+      job?.scans.flatMap(({ record }) => (record.snapshot ? [] : record)) ?? plan?.definition.members;
+    this.gate =
+      job && members!.length === 0
+        ? undefined
+        : new CopyGate(new Set(members?.map(({ oid }) => oid)), gate?.skippedXids);
   }
 }

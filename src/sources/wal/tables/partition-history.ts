@@ -1,0 +1,25 @@
+import { leavesOf } from '../schema/definition.js';
+import { partitionsOf, type SelectedTable } from '../schema/selection.js';
+import type { TrackedTable } from './tracked-table.js';
+
+/** Each table's partitions by its id, with the former ones that a wildcard could still take for tables of their own. */
+export function rememberPartitions(
+  selection: SelectedTable[],
+  describedOids: ReadonlySet<number>,
+  before: (table: SelectedTable['table']) => number[] | undefined,
+): Map<string, number[]> {
+  const entries = selection.map(({ table, description }): [string, number[]] => {
+    const former = before(table)?.filter((oid) => describedOids.has(oid)) ?? [];
+    return [table.id, [...new Set([...former, ...partitionsOf(description)])]];
+  });
+  return new Map(entries.filter(([, oids]) => oids.length > 0));
+}
+
+/**
+ * A partitioned table that is published as a whole hands over to its leaves without a gap only if its checkpoint
+ * records that they were published before it left.
+ */
+export function needsRootPublished({ lake }: TrackedTable): boolean {
+  const recorded = lake?.checkpointState?.layout;
+  return !(recorded && leavesOf(recorded).every(({ membership }) => membership));
+}
