@@ -21,7 +21,7 @@ export interface SinkDefinition<Config = unknown> {
   /** Loads what `doctor` checks for this sink. */
   checks?(): Promise<SinkChecks<Config>>;
   connect(config: Config, context: SinkContext): Promise<Sink>;
-  /** Opens the destination for `verify`. */
+  /** Opens the lake for `verify`. */
   openReader(config: Config, context: ReaderContext): Promise<LakeReader>;
   /** For `query` and `maintain`. A sink that writes plain files has none. */
   tables?: SinkTables<Config>;

@@ -6,7 +6,7 @@ import type { Engine } from './engine.js';
 import type { Shape } from './shape.js';
 
 /**
- * Where a pipeline's rows go. A fault of the whole destination is thrown. A fault of one table is thrown by
+ * Where a pipeline's rows go. A fault of the whole lake is thrown. A fault of one table is thrown by
  * `open` and `stage` with the kind `table`, and returned by `commit`, so that the other tables go on.
  */
 export interface Sink {
@@ -41,7 +41,7 @@ export interface Sink {
   commit(batches: TableBatch[]): Promise<CommitOutcome[]>;
   /**
    * The table's unfinished backfill: from the `claim` or `commit` that found or began it, until the schema shows its
-   * columns. Deliveries go on meanwhile. It asks nothing of the destination, so it may be called often.
+   * columns. Deliveries go on meanwhile. It asks nothing of the lake, so it may be called often.
    */
   backfillOf(table: SourceTable): BackfillState | undefined;
   /** Gives background work a few seconds before a run that delivers once ends. */

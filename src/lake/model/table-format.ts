@@ -6,7 +6,7 @@ import type { TableId } from './table-id.js';
 import type { CleanUp } from './maintenance-job.js';
 
 /**
- * The tables of one destination, in one table format. With `LakeTable`, this is all that the data path knows of a
+ * The tables of one lake, in one table format. With `LakeTable`, this is all that the data path knows of a
  * format. Failures are TidebergErrors. A write that fails with `unknown-outcome` may have landed, or may land yet.
  * With any other kind it certainly did not.
  */
@@ -14,7 +14,7 @@ export interface TableFormat {
   readonly rules: FormatRules;
   readonly cleanUp: CleanUp;
   /**
-   * The nearest names that this destination can hold. Dots in `namespace` separate its levels. Different names may
+   * The nearest names that this lake can hold. Dots in `namespace` separate its levels. Different names may
    * give the same result.
    */
   identify(namespace: string, name: string): TableId;
@@ -31,7 +31,7 @@ export interface TableFormat {
    * other commit has, such as a compaction.
    */
   commit(commit: PreparedCommit): Promise<LakeTable>;
-  /** As `commit`, for all the tables or none. Absent where the destination cannot do that. */
+  /** As `commit`, for all the tables or none. Absent where the lake cannot do that. */
   commitAll?(commits: PreparedCommit[]): Promise<LakeTable[]>;
   /**
    * A later state of the table that its folder holds and the catalog does not know. Only a catalog inside the source

@@ -9,7 +9,7 @@ import type { Reference } from './table-references.js';
 export class TableFinder {
   private readonly opened = new Map<() => Promise<TableFormat>, Promise<TableFormat>>();
   private listing: Promise<TableId[]> | undefined;
-  /** One destination's fault matters only if a table is then nowhere to be found. */
+  /** One lake's fault matters only if a table is then nowhere to be found. */
   private fault: Error | undefined;
 
   constructor(private readonly destinations: (() => Promise<TableFormat>)[]) {}
