@@ -161,7 +161,7 @@ export function farMemory(catalog: CatalogKind): Case {
     const lake = await startFarLake(catalog);
     const { db, pipelines } = lake;
     const tables = await createTables(db, sizing.rows(2000), SMALL_TABLE_ROWS);
-    await pipelines.saveTables('p', lake.config, tables);
+    await pipelines.saveTables('p', { ...lake.config, flush_interval_ms: 5000 }, tables);
     const copy = await pipelines.deliver('p');
     const relay = await pipelines.follow(['p']);
     const flushes = await repeat(1 + sizing.runs, (run) =>
