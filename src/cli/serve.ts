@@ -8,11 +8,13 @@ import { redact } from '../redaction.js';
 import type { Host } from '../relay/host.js';
 import type { PipelineOutcome } from '../relay/once.js';
 import { Relay, type RelayOptions } from '../relay/relay.js';
+import { limitHeapGrowth } from './heap.js';
 import type { CommonOptions } from './options.js';
 import { SINKS } from './sinks.js';
 
 /** Runs a relay as this process: with signals, a progress bar, the status server, and an exit code. */
 export async function serve(options: CommonOptions & RelayOptions, prepare?: (host: Host) => Promise<void>) {
+  limitHeapGrowth();
   const bar = new ProgressBar();
   const log = createLog({ level: options.logLevel, format: options.logFormat, output: bar });
   const relay = new Relay(options, SINKS, log);

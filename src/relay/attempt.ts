@@ -9,7 +9,6 @@ import { messageOf } from '../errors.js';
 import { addressIdOf } from '../postgres/address.js';
 import type { Queryable } from '../postgres/database.js';
 import type { FlushBudget, ResyncRequests, SourceContext } from '../sources/source.js';
-import type { FlushSettings } from '../sources/wal/flush-schedule.js';
 import type { WalSettings } from '../sources/wal/settings.js';
 import { meterRequests } from '../storage/meter.js';
 import { settlesWithin } from '../alarm.js';
@@ -112,8 +111,7 @@ export class Attempt {
         await runOutboxSource(source.settings, context);
       } else {
         const { runWalSource } = await import('../sources/wal/source.js');
-        const settings: FlushSettings = { ...this.withinConnectionLimit(source.settings), budget };
-        await runWalSource(settings, context);
+        await runWalSource(this.withinConnectionLimit(source.settings), context);
       }
       if (once) await sink.settle?.();
     } finally {

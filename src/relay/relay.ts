@@ -9,7 +9,6 @@ import { migrate } from '../control/migrate.js';
 import type { PipelineObserver } from '../control/reporter.js';
 import { messageOf, TidebergError } from '../errors.js';
 import type { SinkDefinition } from '../sink-definition.js';
-import { limitHeapGrowth } from './heap.js';
 import { Host, type HostOptions } from './host.js';
 import { OnceRun, type PipelineOutcome } from './once.js';
 import { parkSlots } from './park-slots.js';
@@ -72,7 +71,6 @@ export class Relay {
 
   /** Returns after `stop`, or with `once` when each pipeline has its outcome. Throws if it cannot start. */
   async run(prepare?: () => Promise<void>): Promise<PipelineOutcome[]> {
-    limitHeapGrowth();
     const stopped = once(this.stopping.signal, 'abort');
     const work = Promise.resolve()
       .then(prepare)

@@ -51,7 +51,7 @@ function exhausted(last: TidebergError): TidebergError {
   });
 }
 
-/** One try at every commit. Faults of the whole destination are thrown. */
+/** One try at every commit. Faults of the whole lake are thrown. */
 class CommitRound {
   private readonly setbacks: TidebergError[] = [];
 

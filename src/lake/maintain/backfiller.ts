@@ -23,7 +23,7 @@ export interface BackfilledTable {
   forMaintenance(): MaintainedTable;
 }
 
-interface Run {
+interface BackfillRun {
   progress: number;
   failure?: TidebergError;
   /** Counts the copies that have landed. A failure says nothing about a table that was copied since. */
@@ -35,7 +35,7 @@ interface Run {
 
 /** Sees a pipeline's backfills through. They are part of delivery, so no setting of maintenance holds them back. */
 export class Backfiller {
-  private readonly runs = new Map<BackfilledTable, Run>();
+  private readonly runs = new Map<BackfilledTable, BackfillRun>();
   private readonly stop = new AbortController();
   private readonly limits = { work: pLimit(PARALLEL_ROUNDS), commits: pLimit(PARALLEL_COMMITS) };
   private readonly job: Omit<MaintenanceJob, 'table'>;
@@ -61,7 +61,7 @@ export class Backfiller {
       known.wake?.abort();
     }
     if (known || !isUnderWay(backfillOf(table))) return;
-    const run: Run = { progress: 0, copies: 0 };
+    const run: BackfillRun = { progress: 0, copies: 0 };
     this.runs.set(table, run);
     run.finished = this.seeThrough(table, run);
   }
@@ -77,7 +77,7 @@ export class Backfiller {
     for (const { finished } of [...this.runs.values()]) await finished;
   }
 
-  private async seeThrough(table: BackfilledTable, run: Run): Promise<void> {
+  private async seeThrough(table: BackfilledTable, run: BackfillRun): Promise<void> {
     const { signal, log } = this.job.context;
     const pause = (ms: number) => {
       run.wake = new AbortController();

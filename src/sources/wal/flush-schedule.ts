@@ -5,8 +5,6 @@ import type { Lsn } from './lsn.js';
 import type { WalSettings } from './settings.js';
 import type { TransportControl } from './transport/control.js';
 
-export type FlushSettings = WalSettings & { budget?: FlushBudget };
-
 /** When the next flush is due. It also pauses reading while a flush's worth of changes is waiting. */
 export class FlushSchedule {
   private requested = false;
@@ -16,7 +14,8 @@ export class FlushSchedule {
   private unpause: (() => void) | undefined;
 
   constructor(
-    private readonly settings: FlushSettings,
+    private readonly settings: WalSettings,
+    private readonly budget: FlushBudget,
     private readonly router: Router,
     private readonly control: TransportControl,
     private readonly wakeLoop: () => void,
@@ -28,13 +27,13 @@ export class FlushSchedule {
 
   msUntilDue(): number {
     const { pending, position } = this.router;
-    const { batchSize = Infinity, flushIntervalMs, budget } = this.settings;
+    const { batchSize = Infinity, flushIntervalMs } = this.settings;
     if (this.requested || (this.awaited !== undefined && position >= this.awaited)) return 0;
     if (!pending) return Infinity;
     // A backlog does not wait for the budget, since reading would pause and Postgres would have to keep the WAL.
     if (pending.bytes >= BACKLOG_STEP_BYTES) return 0;
     const wantedInMs = pending.changes >= batchSize ? 0 : pending.since + flushIntervalMs - performance.now();
-    return budget?.msUntilNextFlush(wantedInMs) ?? wantedInMs;
+    return this.budget.msUntilNextFlush(wantedInMs);
   }
 
   request(): void {

@@ -52,7 +52,7 @@ export class PipelineLoop {
   constructor(private readonly parts: PipelineParts) {
     const { context, settings, router, control, savedCopies, tables } = parts;
     const { maxRowBytes } = settings;
-    this.flushes = new FlushSchedule(settings, router, control, this.alarm.ring);
+    this.flushes = new FlushSchedule(settings, context.budget, router, control, this.alarm.ring);
     this.polls = new PollSchedule(context.database, settings.flushIntervalMs);
     this.audit = new LakeAudit(context.sink);
     this.readRate = new ReadRate(settings.copyBytesPerSecond);

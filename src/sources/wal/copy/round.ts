@@ -46,6 +46,9 @@ const BEGIN = `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
   SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL enable_seqscan = off; SET LOCAL lock_timeout = '2s'`;
 /** Writing Parquet takes about as much processor time as reading, and the server has other work. */
 const MOST_READERS = Math.min(4, Math.max(2, Math.floor(availableParallelism() / 2)));
+/** Staging a small piece mostly waits for the store and the catalog, so many are staged at once. */
+const SMALL_SPOOL_BYTES = 1024 * 1024;
+const MOST_STAGINGS = 64;
 /** These errors mean that the table was altered or dropped between two pieces. */
 const CHANGED_MEANWHILE = new Set(['42P01', '42703', '3F000', '40P01']);
 const LOCK_NOT_AVAILABLE = '55P03';
@@ -194,13 +197,20 @@ export class CopyRound {
       const spool = await this.failingOnlyTable(of, () => this.readPiece(client, of, index, writer));
       if (!spool && this.isWanted(of) && this.deadlineOf(of) === Infinity) this.queue.push({ of, index });
 
-      const earlier = staging;
-      staging = earlier
-        .then(() => spool && this.failingOnlyTable(of, () => this.stagePiece(of, index, spool)))
+      const isSmall = writer.bytes <= SMALL_SPOOL_BYTES;
+      const earlier = isSmall ? Promise.resolve() : staging;
+      const stage = () => spool && this.failingOnlyTable(of, () => this.stagePiece(of, index, spool));
+      const next: Promise<void> = earlier
+        .then(stage)
         .finally(() => writer.remove())
-        .catch((error: unknown) => this.failed.abort(error));
-      this.stagings.add(staging);
-      await this.untilDeadline(earlier, of);
+        .catch((error: unknown) => this.failed.abort(error))
+        .finally(() => this.stagings.delete(next));
+      this.stagings.add(next);
+      if (!isSmall) staging = next;
+      await this.untilDeadline(
+        this.stagings.size > MOST_STAGINGS ? Promise.race(this.stagings) : earlier,
+        of,
+      );
     }
   }
 

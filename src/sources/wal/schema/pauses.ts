@@ -3,7 +3,6 @@
 
 import type { Queryable } from '../../../postgres/database.js';
 import { spellTable } from '../table-names.js';
-import type { SelectedTable } from './selection.js';
 
 /** A row of `tide.relay_pauses`. It stays after the resume, until the table has been copied. */
 export interface Pause {
@@ -25,7 +24,12 @@ export const pausesQuery = (parameter: string) => `
   FROM tide.relay_pauses p JOIN tide.relay_outbox_config c ON c.name = p.pipeline
   WHERE tide.publication_name(c.id) = ${parameter}`;
 
-export function pausesOf({ table, description }: SelectedTable, pauses: Pause[]): Pause[] {
+type Named = Pick<Pause, 'schema' | 'name'>;
+
+export function pausesOf(
+  { table, description }: { table: Named; description?: Named & { oid: number } },
+  pauses: Pause[],
+): Pause[] {
   const names = description ? [table, description] : [table];
   return pauses.filter(
     (pause) =>

@@ -9,7 +9,7 @@ import { hasRecordOf } from './continuity.js';
 import type { OffsetRow } from './offset-row.js';
 import type { TrackedTable } from './tracked-table.js';
 
-const OPENED_AT_ONCE = 8;
+const OPENED_AT_ONCE = 64;
 
 /** Reads tables' checkpoints, and claims the tables once the checkpoints show that this database feeds them. */
 export class LakeOpener {
