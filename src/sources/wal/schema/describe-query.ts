@@ -9,6 +9,9 @@ const CHOSEN = `
     SELECT c.*, n.nspname,
            c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't'
              AND n.nspname NOT IN ('tide', 'information_schema') AND n.nspname !~ '^(pg|_timescaledb)_'
+             -- pg_partman makes an empty template for each partitioned table, usually without a key.
+             AND NOT (c.relname ~ '^template_'
+                      AND n.oid IN (SELECT extnamespace FROM pg_extension WHERE extname = 'pg_partman'))
              AND NOT EXISTS (SELECT FROM pg_depend d
                              WHERE (d.classid, d.objid, d.deptype) = ('pg_class'::regclass, c.oid, 'e')) AS ordinary
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -38,17 +41,20 @@ const CHILDREN = `
   SELECT root, oid, string_agg(joined, '' ORDER BY joined) AS joined, 1 AS depth
   FROM descendants WHERE oid <> root GROUP BY root, oid`;
 
-// TimescaleDB's catalogs can be named only where they exist.
+// TimescaleDB's views can be named only where they exist. The catalogs behind them differ between its releases.
 const HAS_TIMESCALE = `EXISTS (
   SELECT FROM pg_class t JOIN pg_namespace n ON n.oid = t.relnamespace
-  WHERE n.nspname = '_timescaledb_catalog' AND t.relname = 'chunk'
+  WHERE n.nspname = 'timescaledb_information' AND t.relname = 'chunks'
     AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(t.oid, 'SELECT'))`;
 
 const TIMESCALE = `json_build_object(
-  'hypertables', ARRAY(SELECT json_build_object('schema', schema_name, 'name', table_name)
-                       FROM _timescaledb_catalog.hypertable ORDER BY id),
-  'compressedChunks', ARRAY(SELECT json_build_object('schema', schema_name, 'name', table_name)
-                            FROM _timescaledb_catalog.chunk WHERE compressed_chunk_id IS NOT NULL ORDER BY id))`;
+  'hypertables', ARRAY(SELECT json_build_object('schema', schema, 'name', name) FROM (
+    SELECT hypertable_schema AS schema, hypertable_name AS name FROM timescaledb_information.hypertables
+    UNION ALL
+    SELECT materialization_hypertable_schema, materialization_hypertable_name
+    FROM timescaledb_information.continuous_aggregates) h ORDER BY schema, name),
+  'compressedChunks', ARRAY(SELECT json_build_object('schema', chunk_schema, 'name', chunk_name)
+                            FROM timescaledb_information.chunks WHERE is_compressed ORDER BY chunk_schema, chunk_name))`;
 
 const typeParts = (type: string) => `
   ARRAY[${type}.typbasetype, ${type}.typelem]
