@@ -15,6 +15,7 @@ import { latency } from './cases/latency.js';
 import { lookup } from './cases/lookup.js';
 import { busyTables, idle } from './cases/many.js';
 import { drain, drainJob, publish } from './cases/outbox.js';
+import { reconcile } from './cases/reconcile.js';
 import { s3 } from './cases/s3.js';
 import { tenfold } from './cases/tenfold.js';
 import { writers } from './cases/writers.js';
@@ -55,6 +56,7 @@ const CASES: Record<string, Case> = {
   'far-memory': farMemory('built-in'),
   'far-memory-rest': farMemory('REST'),
   writers,
+  reconcile,
   'tenfold-copy': tenfold('copied rows', 8e6, copyJob),
   'tenfold-inserts': tenfold('inserts', 2e6, insertJob),
   'tenfold-updates': tenfold('updates', 1e6, updateJob),
