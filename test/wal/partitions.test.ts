@@ -182,3 +182,75 @@ test('an append table takes the rows of new children, and keeps those of dropped
     '3 b',
   ]);
 });
+
+const keyless = (name: string, k: number) =>
+  `CREATE TABLE ${name}${k} PARTITION OF ${name} FOR VALUES IN (${k}); ALTER TABLE ${name}${k} REPLICA IDENTITY FULL`;
+const KEYLESS = `CREATE TABLE t (k int, v int) PARTITION BY LIST (k); ${keyless('t', 1)}; INSERT INTO t VALUES (1, 1)`;
+
+async function eventsOf(mirror: Mirror, table: string) {
+  const rows = await mirror.rows(table);
+  rows.sort(
+    (a, b) => Number(a._commit_lsn) - Number(b._commit_lsn) || Number(a._ordinal) - Number(b._ordinal),
+  );
+  return rows.map(({ _op, v }) => `${_op} ${v}`);
+}
+
+test('a partition that joins a copy is read with the columns that were added meanwhile', async () => {
+  const mirror = await Mirror.create(KEYLESS);
+  mirror.fault('stage-1 stall');
+  await mirror.start().waitForOutput(/Reached stage-1/);
+  await mirror.run(`ALTER TABLE t ADD late int; ${keyless('t', 2)}; INSERT INTO t VALUES (2, 2, 7)`);
+  mirror.fault();
+  await mirror.expectEqual('t');
+
+  await mirror.relay.stop();
+  await mirror.run(`${keyless('t', 3)}; INSERT INTO t VALUES (3, 3, 7)`);
+  mirror.fault('stage-1 stall');
+  await mirror.start().waitForOutput(/Reached stage-1/);
+  await mirror.run(
+    `ALTER TABLE t ADD later int DEFAULT 1; ${keyless('t', 4)}; INSERT INTO t VALUES (4, 4, 7, 8)`,
+  );
+  mirror.fault();
+  await mirror.expectEqual('t');
+});
+
+test('after a kill, a dropped partition’s rows still go together with the changes before the drop', async () => {
+  const mirror = await Mirror.create(`${KEYLESS}; ${keyless('t', 2)}`, { flush_interval_ms: 20 });
+  await mirror.once();
+  // The filler keeps the stream from reaching the drop before the first flush.
+  await mirror.run(
+    'CREATE TABLE filler AS SELECT generate_series(1, 300000)',
+    'UPDATE t SET k = 2',
+    'DROP TABLE t1, filler',
+  );
+  for (const step of ['before-commit', 'after-commit']) {
+    mirror.fault(`${step} kill`);
+    await mirror.start().exited;
+  }
+  await mirror.expectEqual('t');
+});
+
+test('a changelog tells of a truncation before the rows of a partition that came after it', async () => {
+  const mirror = await Mirror.create(KEYLESS, { mode: 'changelog' });
+  await mirror.once();
+  await mirror.run('TRUNCATE t', keyless('t', 2), 'INSERT INTO t VALUES (2, 2)');
+  await mirror.once();
+  expect(await eventsOf(mirror, 't')).toEqual(['read 1', 'truncate null', 'read 2']);
+});
+
+test('a changelog that is dropped while it waits for a new partition keeps its last changes through a kill', async () => {
+  const mirror = await Mirror.create(`${KEYLESS}; CREATE TABLE marker (id int PRIMARY KEY)`, {
+    mode: 'changelog',
+  });
+  await mirror.once();
+  await mirror.run(keyless('t', 2), 'INSERT INTO t VALUES (1, 3); INSERT INTO marker VALUES (1)');
+  const writer = await mirror.db.connect();
+  await writer.query('BEGIN; INSERT INTO t2 VALUES (2, 4)');
+  const relay = mirror.start();
+  await relay.waitFor(async () => (await mirror.rows('marker')).length > 0);
+  mirror.fault('before-commit kill');
+  await writer.query('DROP TABLE t; COMMIT');
+  await relay.exited;
+  await mirror.once();
+  expect(await eventsOf(mirror, 't')).toEqual(['read 1', 'insert 3']);
+});

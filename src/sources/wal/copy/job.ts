@@ -8,7 +8,7 @@
 
 import { randomUUID } from 'node:crypto';
 import type { StagedPiece } from '../../../batch/batch.js';
-import { later, type Lsn, parseLsn } from '../lsn.js';
+import { formatLsn, later, type Lsn, parseLsn } from '../lsn.js';
 import { type EarlierDefinition, keyOfMember, type TableDefinition } from '../schema/definition.js';
 import type { BlockRange } from './block-ranges.js';
 import { PgSnapshot } from './pg-snapshot.js';
@@ -31,6 +31,8 @@ export interface CopyRecord {
   scans: ScanRecord[];
   /** Set if only some partitions are copied. These are the ones whose rows in the lake no longer count. */
   replaced?: number[];
+  /** The copy shows what had happened by this position, even if no scan does. */
+  notBefore?: string;
   /** As in `TableBatch`. */
   voidedUpTo?: Record<number, number>;
   /** Whether pieces are compared with the lake's rows, so that only those that differ are written. */
@@ -46,6 +48,8 @@ export interface ScanRecord {
   id: string;
   /** The table or partition. */
   oid: number;
+  /** Set if it joined the copy later, or started again. It sees every transaction before this position. */
+  from?: string;
   /** Absent until the scan begins. */
   snapshot?: string;
   /** Absent until the table has been measured. */
@@ -121,8 +125,6 @@ export class CopyJob {
   changesStagedAt = this.startedAt;
   /** Numbers its rows in `tide.relay_copy_pieces`. */
   nextOrdinal = 0;
-  /** The copy shows what had happened by this position, even if no scan does. */
-  private notBefore: Lsn = 0n;
   private readonly byOid: Map<number, Scan>;
 
   constructor(readonly record: CopyRecord) {
@@ -163,6 +165,10 @@ export class CopyJob {
     return readAt === undefined ? undefined : later(readAt, this.notBefore);
   }
 
+  private get notBefore(): Lsn {
+    return parseLsn(this.record.notBefore ?? this.record.from);
+  }
+
   get pieces(): StagedPiece[] {
     return this.scans.flatMap((scan) => scan.staged);
   }
@@ -195,8 +201,21 @@ export class CopyJob {
     return hasKey && this.record.renewable === true && !this.progress.needsOneSnapshot;
   }
 
+  /**
+   * Gives the snapshot to the scans that lack one. They must read a column that was added since the copy began, because
+   * the stream skips what they see. All pieces have the same columns, so the earlier scans then start again.
+   */
+  begin(snapshot: PgSnapshot, current: TableDefinition, seq: number): void {
+    const earlier = this.scans.flatMap(({ record }) => (record.snapshot ? record.oid : []));
+    for (const { record } of this.scans) record.snapshot ??= snapshot.text;
+    const isRead = new Set(this.definition.columns.map(({ id }) => id));
+    if (current.columns.every(({ id }) => isRead.has(id))) return;
+    this.record.layout = current;
+    this.revise({ toRead: earlier, replaced: [] }, seq);
+  }
+
   awaitPosition(position: Lsn): void {
-    this.notBefore = later(this.notBefore, position);
+    this.record.notBefore = formatLsn(later(this.notBefore, position));
   }
 
   /**
@@ -210,7 +229,7 @@ export class CopyJob {
       byOid.delete(oid);
       (record.voidedUpTo ??= {})[oid] = seq;
     }
-    for (const oid of toRead) byOid.set(oid, new Scan({ id: randomUUID(), oid }));
+    for (const oid of toRead) byOid.set(oid, new Scan({ id: randomUUID(), oid, from: record.notBefore }));
     record.scans = this.scans.map((scan) => scan.record);
     record.replaced &&= [...new Set([...record.replaced, ...replaced])];
     this.revision++;

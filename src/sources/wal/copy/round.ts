@@ -256,7 +256,7 @@ export class CopyRound {
     const options = { partial: job.isPartial, reconcile };
     const staged =
       spool.lines > 0
-        ? await context.sink.stage(table.source, shape, spool, record.from, options)
+        ? await context.sink.stage(table.source, shape, spool, scan.record.from ?? record.from, options)
         : undefined;
     const piece = { staged, rows: spool.lines, bytes: spool.bytes };
     await savedCopies.savePiece(table.id, job, scan, index, piece);

@@ -20,11 +20,11 @@ export interface OpenTransaction extends Transaction {
 export interface PartitionFacts {
   /** Whether a relation's changes are to tell that they are its own, and not just the table's. */
   isPartition(oid: number): boolean;
-  /** The partitions whose changes the stream sends. */
-  published(): number[];
+  /** The partitions that a transaction at this position must truncate to empty the table. */
+  publishedAt(position: Lsn): number[];
 }
 
-const NO_PARTITIONS: PartitionFacts = { isPartition: () => false, published: () => [] };
+const NO_PARTITIONS: PartitionFacts = { isPartition: () => false, publishedAt: () => [] };
 
 /** One table's changes between two seals. */
 export class TableChanges {
@@ -91,7 +91,7 @@ export class TableChanges {
     if (this.settings.mode === 'append') return false;
     if (this.settings.mode === 'changelog') {
       // The event says that the whole table is empty, so it is written once, and not for single partitions.
-      const all = isPartition ? this.partitions.published() : [relation.oid];
+      const all = isPartition ? this.partitions.publishedAt(transaction.commitLsn) : [relation.oid];
       if (all[0] !== relation.oid || !all.every((oid) => oids.includes(oid))) return false;
       this.nextSpool(relation).truncation(this.seq, this.eventFields(transaction));
     } else if (isPartition) {

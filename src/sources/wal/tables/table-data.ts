@@ -7,7 +7,7 @@ import type { CopyJob } from '../copy/job.js';
 import type { Transaction } from '../decode/pgoutput.js';
 import type { ChangeConsumer } from '../decode/router.js';
 import type { TableChanges } from '../decode/table-changes.js';
-import type { Lsn } from '../lsn.js';
+import { type Lsn, parseLsn } from '../lsn.js';
 import { type EarlierDefinition, leavesOf, type TableDefinition } from '../schema/definition.js';
 import type { Pause } from '../schema/pauses.js';
 import type { ReplicationPlan } from '../schema/plan.js';
@@ -57,6 +57,8 @@ export abstract class TableData extends TableFacts implements ChangeConsumer {
   gate: CopyGate | undefined;
   /** The source table is gone or paused, but changes from before this position may still arrive. */
   goneAt: Lsn | undefined;
+  /** Set if it streams, but has changes from this position on that waited for a copy and missed the last flush. */
+  unflushedFrom: Lsn | undefined;
   /** The partitions whose changes it takes. A log table also takes the last ones of a partition that is gone. */
   members: ReadonlySet<number> = new Set();
   readonly changes = new HeldChanges((seq) =>
@@ -64,7 +66,7 @@ export abstract class TableData extends TableFacts implements ChangeConsumer {
       {
         isPartition: (oid) =>
           oid !== this.oid || (this.definition?.byPartition !== undefined && !this.definition.partitioned),
-        published: () => leavesOf(this.definition!).flatMap(({ oid, membership }) => (membership ? oid : [])),
+        publishedAt: (position) => this.partitionsAt(position),
       },
       seq,
     ),
@@ -87,6 +89,7 @@ export abstract class TableData extends TableFacts implements ChangeConsumer {
 
   /** The slot may not be confirmed past this position, because the table may need the changes after it. */
   get slotHeldAt(): Lsn | undefined {
+    if (this.isStreaming) return this.unflushedFrom;
     return this.state.name === 'stopped' ? this.state.slotHeldAt : this.job?.stagedUpTo;
   }
 
@@ -139,6 +142,16 @@ export abstract class TableData extends TableFacts implements ChangeConsumer {
 
   setWarnings(warnings: string[]): void {
     this.warnings = warnings;
+  }
+
+  /** A partition whose scan shows a later moment is left out. Those that are not being copied come first. */
+  private partitionsAt(position: Lsn): number[] {
+    const scanOf = (oid: number) => this.job?.scanOf(oid)?.record;
+    return leavesOf(this.definition!)
+      .flatMap(({ oid, membership }) =>
+        membership && parseLsn(scanOf(oid)?.from ?? '0/0') <= position ? oid : [],
+      )
+      .sort((a, b) => Number(!!scanOf(a)) - Number(!!scanOf(b)));
   }
 
   protected get mayBeCopied(): boolean {

@@ -102,8 +102,9 @@ class TableStateMachine extends TableData implements CopyableTable {
       this.redefine(job.definition);
       shared.context.log.info({ table: this.id }, 'Copying');
     }
-    for (const { record } of this.job!.scans) record.snapshot ??= snapshot.text;
+    this.job!.begin(snapshot, this.definition!, this.changes.current.seq);
     this.gate = undefined;
+    this.closeGate();
     this.report();
   }
 
@@ -122,8 +123,8 @@ class TableStateMachine extends TableData implements CopyableTable {
         job: partialCopy(this, this.definition!, offsetRow.generation, from),
       };
     }
-    this.job!.revise(partitions, this.changes.current.seq);
     this.job!.awaitPosition(at);
+    this.job!.revise(partitions, this.changes.current.seq);
     this.closeGate();
     context.log.info(
       { table: this.id, reason, partitions: partitions.toRead.length },
@@ -220,7 +221,9 @@ class TableStateMachine extends TableData implements CopyableTable {
     this.lake = undefined;
   }
 
+  /** Called when a flush has taken the table's changes. */
   dropIfDrained(flushedTo: Lsn): void {
+    this.unflushedFrom = undefined;
     if (this.goneAt === undefined || flushedTo < this.goneAt) return;
     if (this.comingPause) return this.enterPause(this.comingPause);
     this.drop();
@@ -269,6 +272,7 @@ class TableStateMachine extends TableData implements CopyableTable {
     if (!this.isLogTable || !job?.isPartial) return;
     this.abandonCopy();
     this.state = { name: 'streaming' };
+    this.unflushedFrom = job.stagedUpTo;
     this.gate = undefined;
   }
 
