@@ -1,4 +1,5 @@
-import { bounds, createTable, setPartitionIdentity, type TableKind } from './schemas.js';
+import { Partition, type TableKind } from './partitions.js';
+import { createTable } from './schemas.js';
 import { PART_WIDTH, PARTS, randomName, type TableColumn, type TableScript } from './table-script.js';
 import { randomType, randomValue, WIDER } from './values.js';
 
@@ -20,6 +21,10 @@ function onColumn(
     const columns = table.freeColumns.filter(suits);
     return columns.length > 0 ? statement(table, table.random.pick(columns)) : undefined;
   };
+}
+
+function onPartition(statement: (partition: Partition, table: TableScript) => string): Change {
+  return (table, kind) => kind.tree && statement(new Partition(table, kind), table);
 }
 
 const any = () => true;
@@ -53,7 +58,9 @@ export const ROW_CHANGES: Change[] = [
     const source = identity === 'keyless' ? `SELECT * ${rows}` : `DELETE ${rows} RETURNING *`;
     return `WITH again AS (${source}) INSERT INTO ${table.name} (${names}) SELECT ${names} FROM again`;
   },
-  ({ name, random }, { partitioned }) => (!partitioned && random.oneIn(5) ? `TRUNCATE ${name}` : undefined),
+  ({ name, random }) => (random.oneIn(8) ? `TRUNCATE ${name}` : undefined),
+  onPartition(({ insert }) => insert),
+  onPartition(({ name }) => `UPDATE ${name} SET at = at + '1 s' WHERE part % 2 = 0`),
 ];
 
 const alter = ({ name }: TableScript, action: string) => `ALTER TABLE ${name} ${action}`;
@@ -88,15 +95,11 @@ export const LIGHT_DDL: Change[] = [
   onColumn(outsideKey, (table, column) =>
     alter(table, `ALTER ${column.name} SET DEFAULT ${table.value(column)}`),
   ),
-  (table, { identity, partitioned }) =>
-    identity === 'primary' && !partitioned
+  (table, { identity, tree }) =>
+    identity === 'primary' && !tree
       ? alter(table, `REPLICA IDENTITY ${table.random.pick(['FULL', 'DEFAULT'])}`)
       : undefined,
-  ({ name, random }, kind) => {
-    const part = random.below(PARTS);
-    const create = `CREATE TABLE ${name}_${part} PARTITION OF ${name} ${bounds(part)}`;
-    return kind.partitioned ? `${create}; ${setPartitionIdentity(`${name}_${part}`, kind)}` : undefined;
-  },
+  onPartition(({ create }) => create),
 ];
 
 export const REWRITING_DDL: Change[] = [
@@ -111,8 +114,8 @@ export const REWRITING_DDL: Change[] = [
     alter(table, `ALTER ${column.name} TYPE ${column.type} USING ${table.value(column)}`),
   ),
   onColumn(any, (table, { name }) => alter(table, `ALTER ${name} TYPE text`)),
-  ({ name }, { identity, partitioned }) =>
-    identity === 'keyless' || partitioned ? undefined : `CLUSTER ${name} USING ${name}_key`,
+  ({ name }, { identity, tree }) =>
+    identity === 'keyless' || tree ? undefined : `CLUSTER ${name} USING ${name}_key`,
   (table, { identity }) => {
     const key = [...table.freeColumns.filter(inKey).slice(0, 1), { name: 'at' }, { name: 'part' }];
     const add = `ADD CONSTRAINT ${table.name}_key PRIMARY KEY (${key.map(({ name }) => name).join(', ')})`;
@@ -128,28 +131,35 @@ export async function replaceTable(table: TableScript, kind: TableKind): Promise
   await createTable(table, kind);
 }
 
-function onPartition(statement: (table: TableScript, part: number, kind: TableKind) => string): Change {
-  return (table, kind) => statement(table, table.random.below(PARTS), kind);
-}
-
-const attach = (table: TableScript, part: number) =>
-  alter(table, `ATTACH PARTITION ${table.name}_${part} ${bounds(part)}`);
+/** A migration of a mirror, of which the stream tells nothing. */
+export const pausedUpdate: Change = (table) =>
+  `SELECT tide.relay_pause_table('p', '${table.name}'); UPDATE ${table.name} SET at = at + '1 s' WHERE ${someRows(table)};
+   SELECT tide.relay_resume_table('p', '${table.name}')`;
 
 export const PARTITION_DDL: Change[] = [
-  onPartition((table, part) => alter(table, `DETACH PARTITION ${table.name}_${part}`)),
-  onPartition(attach),
-  onPartition(attach),
-  onPartition(({ name }, part) => `DROP TABLE ${name}_${part}`),
-  onPartition(({ name }, part) => `TRUNCATE ${name}_${part}`),
-  ({ name }) => `TRUNCATE ${name}`,
-  onPartition((table, part, kind) => {
-    const partition = `${table.name}_${part}`;
-    return [
-      `DROP TABLE IF EXISTS ${partition}`,
-      `CREATE TABLE ${partition} (LIKE ${table.name} INCLUDING ALL)`,
-      setPartitionIdentity(partition, kind),
-      table.insert(partition, part * PART_WIDTH),
-      ...(table.random.oneIn(2) ? [attach(table, part)] : []),
-    ].join('; ');
-  }),
+  onPartition(({ detach }) => detach),
+  onPartition(({ attach }) => attach),
+  onPartition(({ detach, insert, attach }) => `${detach}; ${insert}; ${attach}`),
+  onPartition(({ create, insert }) => `${create}; ${insert}`),
+  onPartition(({ name, create, insert }) => `DROP TABLE IF EXISTS ${name}; ${create}; ${insert}`),
+  onPartition(({ name }) => `DROP TABLE ${name}`),
+  onPartition(({ name }) => `TRUNCATE ${name}`),
+  onPartition(({ createApart }) => createApart),
+  onPartition(({ createApart, attach }) => `${createApart}; ${attach}`),
+  onPartition(({ createReordered }) => createReordered),
+  // As pg_partman does it, with rows that may have been in the default partition.
+  (table, kind) => {
+    const names = table.columns.flatMap(({ name, generated }) => (generated ? [] : name)).join(', ');
+    return `CREATE TEMP TABLE moving AS SELECT ${names} FROM ${table.name}_0; DELETE FROM ${table.name}_0;
+      ${new Partition(table, kind).create}; INSERT INTO ${table.name} (${names}) TABLE moving; DROP TABLE moving`;
+  },
+];
+
+/** These cannot run inside a transaction. */
+export const LONE_DDL: Change[] = [
+  (table, kind) =>
+    kind.tree === 'default' || kind.tree === 'inherits'
+      ? undefined
+      : `${new Partition(table, kind).detach} CONCURRENTLY`,
+  onPartition(({ name }) => `VACUUM FULL ${name}`),
 ];

@@ -6,13 +6,16 @@ import type { Row } from '../support/relation.js';
 import {
   type Change,
   LIGHT_DDL,
+  LONE_DDL,
   PARTITION_DDL,
+  pausedUpdate,
   replaceTable,
   REWRITING_DDL,
   ROW_CHANGES,
 } from './changes.js';
+import { IDENTITIES, type TableKind, TREES } from './partitions.js';
 import type { Random } from './random.js';
-import { createTable, IDENTITIES, type TableKind } from './schemas.js';
+import { createTable } from './schemas.js';
 import { TableScript } from './table-script.js';
 
 /** Triggers keep the record that `append` and `changelog` tables are judged by. */
@@ -26,6 +29,14 @@ export const AUDIT = `
 
 const PARTITION_TERMS = ['truncate(250, part)', 'bucket(3, part)', 'year(at)'];
 
+/** What holds for all the tables of a run. */
+export interface Conditions {
+  /** A log table stops if the slot is lost, so only such a run loses it. */
+  onlyMirrors: boolean;
+  /** Copies last for many snapshots, and changes arrive meanwhile. */
+  slowCopies: boolean;
+}
+
 /** A table with a random schema and settings, which goes through random transactions. */
 export class RandomTable {
   readonly script: TableScript;
@@ -37,19 +48,22 @@ export class RandomTable {
     readonly name: string,
     private readonly random: Random,
     client: pg.Client,
+    { onlyMirrors, slowCopies }: Conditions,
   ) {
-    this.script = new TableScript(name, random, client);
+    this.script = new TableScript(name, random, client, slowCopies ? 24 : 6);
     this.settings = {
-      mode: random.oneIn(5) ? random.pick(['changelog', 'append']) : 'mirror',
+      mode: random.oneIn(5) && !onlyMirrors ? random.pick(['changelog', 'append']) : 'mirror',
       format_version: random.pick([2, 3]),
       ...(random.oneIn(3) && { partition_by: [random.pick(PARTITION_TERMS)] }),
     };
-    const partitioned = this.isMirror && random.oneIn(4);
+    const tree = this.isMirror && random.oneIn(2) ? random.pick(TREES) : undefined;
     const identity = random.pick(['primary', ...IDENTITIES] as const);
-    this.kind = { identity: partitioned && identity === 'index' ? 'primary' : identity, partitioned };
-    const all = [...LIGHT_DDL, ...REWRITING_DDL, ...(this.isMirror ? [replaceTable] : [])];
-    this.ddl = partitioned
-      ? random.pick([[], LIGHT_DDL, [...LIGHT_DDL, ...PARTITION_DDL], [...all, ...PARTITION_DDL]])
+    const ownKeys = tree === 'inherits' || (tree && identity === 'index');
+    this.kind = { identity: tree && identity === 'index' ? 'keyless' : identity, tree, ownKeys };
+    const all = [...LIGHT_DDL, ...REWRITING_DDL, ...(this.isMirror ? [replaceTable, pausedUpdate] : [])];
+    const light = [...LIGHT_DDL, ...PARTITION_DDL];
+    this.ddl = tree
+      ? random.pick([[], PARTITION_DDL, light, light, [...all, ...PARTITION_DDL]])
       : random.pick([[], LIGHT_DDL, LIGHT_DDL, all]);
   }
 
@@ -76,7 +90,9 @@ export class RandomTable {
   }
 
   async transact(): Promise<void> {
-    const { script, random } = this;
+    const { script, random, kind } = this;
+    const alone = kind.tree && this.hasDdl && random.oneIn(10) && (await random.pick(LONE_DDL)(script, kind));
+    if (alone) await script.attemptAlone(alone);
     await script.run('BEGIN');
     for (let steps = 1 + random.below(5); steps > 0; steps--) {
       if (random.oneIn(10)) {
@@ -94,7 +110,8 @@ export class RandomTable {
 
   async expectEqualToPostgres(db: Login): Promise<void> {
     // Before Postgres 18, the generated column is left out.
-    if (this.isMirror) return expectMirrored(db, `public.${this.name}`, { ignore: ['twice'] });
+    const options = { source: `SELECT * FROM ${this.name}`, ignore: ['twice'] };
+    if (this.isMirror) return expectMirrored(db, `public.${this.name}`, options);
     const events = await db.rows('SELECT op, part FROM audit.events WHERE source = $1 ORDER BY n', [
       this.name,
     ]);
@@ -120,7 +137,7 @@ export class RandomTable {
 
   private async change(): Promise<void> {
     const { script, random } = this;
-    const isDdl = this.hasDdl && random.oneIn(6);
+    const isDdl = this.hasDdl && random.oneIn(this.kind.tree ? 4 : 6);
     const sql = await random.pick(isDdl ? this.ddl : ROW_CHANGES)(script, this.kind);
     if (sql) await script.attempt(sql);
     if (isDdl) await script.readColumns();

@@ -1,11 +1,13 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { messageOf } from '../../src/errors.js';
 import { saveTables } from '../support/pipelines.js';
 import type { TestProcess } from '../support/process.js';
+import { eventually } from '../support/wait-for.js';
 import { Mirror } from '../wal/mirror.js';
 import { Random } from './random.js';
-import { AUDIT, RandomTable } from './random-table.js';
-import { FILLER, OWN_TYPES } from './values.js';
+import { AUDIT, type Conditions, RandomTable } from './random-table.js';
+import { FILLER, OWN_TYPES, SWAP_LABELS } from './values.js';
 
 export interface ScenarioSize {
   tables: number;
@@ -15,6 +17,11 @@ export interface ScenarioSize {
 
 const TRANSACTIONS_PER_TABLE = 2;
 const ACTS_PER_ROUND = 3;
+const EVENTS = ['kill', 'kill', 'stop', 'catch up', 'catch up', 'resync', 'pause', 'swap labels', 'nothing'];
+/** The reasons for which even a table without DDL of its own is copied again. */
+const SHARED_CAUSES = /labels or fields|slot/;
+const DROP_SLOT =
+  'SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE database = current_database()';
 
 /** Many random tables in one pipeline, changed while its relay runs, copies, is stopped and is killed. */
 export class Scenario {
@@ -25,6 +32,7 @@ export class Scenario {
     private readonly random: Random,
     private readonly mirror: Mirror,
     private readonly tables: RandomTable[],
+    private readonly conditions: Conditions,
   ) {}
 
   static async run(seed: number, size: ScenarioSize): Promise<void> {
@@ -32,19 +40,23 @@ export class Scenario {
     const mirror = await Mirror.create([OWN_TYPES, FILLER, AUDIT].join(';'));
     const client = await mirror.db.connect();
     await client.query(`SET synchronous_commit = ${random.pick(['on', 'off'])}`);
+    const conditions = { onlyMirrors: seed % 3 === 0, slowCopies: seed % 5 >= 3 };
+    if (conditions.slowCopies) mirror.env.COPY_RENEWAL_MS = '200';
     const tables = Array.from(
       { length: size.tables },
-      (_, index) => new RandomTable(`t${index}`, new Random(`${seed} ${index}`), client),
+      (_, index) => new RandomTable(`t${index}`, new Random(`${seed} ${index}`), client, conditions),
     );
     for (const table of tables) await table.create();
     await saveTables(mirror.db, 'p', ['public.*'], {
       warehouse: mirror.warehouse,
       transport: seed % 2 === 0 ? 'stream' : 'sql',
       flush_interval_ms: random.pick([50, 300, 1500]),
+      include_children: true,
+      ...(conditions.slowCopies && { copy_bytes_per_second: 100_000 }),
       tables: Object.fromEntries(tables.map(({ name, settings }) => [name, settings])),
     });
 
-    const scenario = new Scenario(random, mirror, tables);
+    const scenario = new Scenario(random, mirror, tables, conditions);
     await scenario.copyUnderChanges();
     for (let round = 0; round < size.rounds; round++) await scenario.playRound();
     await scenario.compareWithFreshCopy();
@@ -70,8 +82,9 @@ export class Scenario {
 
   private async playRound(): Promise<void> {
     for (let act = 0; act < ACTS_PER_ROUND; act++) {
-      await this.disturb();
+      const paused = await this.disturb();
       await this.change(this.tables);
+      await this.callForEach('relay_resume_table', paused);
     }
     this.startIfDown();
     await this.catchUp();
@@ -79,22 +92,32 @@ export class Scenario {
     await this.check(this.tables, async (table) => {
       expect(await this.mirror.status(table.name)).toMatchObject({ state: 'streaming' });
       await table.expectEqualToPostgres(this.mirror.db);
-      if (!table.hasDdl)
-        expect(this.relays.flatMap((relay) => this.mirror.recopied(relay))).not.toContain(table.name);
+      const lines = this.relays.flatMap(({ output }) => output.split('\n'));
+      const output = lines.filter((line) => !SHARED_CAUSES.test(line)).join('\n');
+      if (!table.hasDdl) expect(this.mirror.recopied({ output })).not.toContain(table.name);
     });
   }
 
-  private async disturb(): Promise<void> {
+  /** Returns the tables that it has paused. */
+  private async disturb(): Promise<RandomTable[]> {
     const { mirror, random } = this;
-    const event = random.pick(['kill', 'stop', 'catch up', 'catch up', 'resync', 'nothing']);
+    const event = random.pick([...EVENTS, ...(this.conditions.onlyMirrors ? ['lose the slot'] : [])]);
+    const some = this.mirrors.filter((table) => table.hasDdl && random.oneIn(2));
     this.note(`Relay: ${event}`);
-    if (event === 'kill') return void (await mirror.relay.kill());
-    if (event === 'stop') return void (await mirror.relay.stop());
-    this.startIfDown();
+    if (event === 'kill' || event === 'lose the slot') await mirror.relay.kill();
+    else if (event === 'stop') await mirror.relay.stop();
+    else this.startIfDown();
+
+    if (event === 'lose the slot') await eventually(() => mirror.db.query(DROP_SLOT));
     if (event === 'catch up') await this.catchUp();
-    if (event !== 'resync') return;
-    for (const { name } of this.mirrors.filter((table) => table.hasDdl && random.oneIn(2)))
-      await mirror.db.query("SELECT tide.relay_resync('p', $1)", [name]);
+    if (event === 'swap labels') await mirror.db.query(SWAP_LABELS);
+    if (event === 'resync') await this.callForEach('relay_resync', some);
+    if (event === 'pause') await this.callForEach('relay_pause_table', some);
+    return event === 'pause' ? some : [];
+  }
+
+  private async callForEach(name: string, tables: RandomTable[]): Promise<void> {
+    for (const { script } of tables) await script.run(`SELECT tide.${name}('p', '${script.name}')`);
   }
 
   /** A table that stops may hold the offset back for good, so that ends the wait too. */
@@ -118,8 +141,10 @@ export class Scenario {
   }
 
   private async change(tables: RandomTable[]): Promise<void> {
-    for (let left = tables.length * TRANSACTIONS_PER_TABLE; left > 0; left--)
+    for (let left = tables.length * TRANSACTIONS_PER_TABLE; left > 0; left--) {
       await this.random.pick(tables).transact();
+      if (this.conditions.slowCopies && this.mirror.relay.running) await sleep(50);
+    }
   }
 
   /** `--once` also fails if any table, such as a detached partition, was left in error. */
@@ -127,7 +152,7 @@ export class Scenario {
     const { mirror, mirrors } = this;
     await mirror.relay.stop();
     const names = mirrors.map(({ name }) => name);
-    await saveTables(mirror.db, 'fresh', names, { namespace: 'fresh' });
+    await saveTables(mirror.db, 'fresh', names, { namespace: 'fresh', include_children: true });
     await mirror.once();
     await this.check(mirrors, (table) => table.expectEqualToCopy(mirror.db, 'fresh'));
   }

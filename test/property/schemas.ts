@@ -1,24 +1,12 @@
-import { FIXED_COLUMNS, PART_WIDTH, PARTS, type TableScript } from './table-script.js';
+import { Partition, partitionClause, type TableKind } from './partitions.js';
+import { FIXED_COLUMNS, PARTS, type TableScript } from './table-script.js';
 import { KEY_TYPES, randomType } from './values.js';
-
-export const IDENTITIES = ['primary', 'index', 'full', 'keyless', 'deferrable'] as const;
-
-export interface TableKind {
-  identity: (typeof IDENTITIES)[number];
-  partitioned: boolean;
-}
-
-export const bounds = (part: number) =>
-  `FOR VALUES FROM (${part * PART_WIDTH}) TO (${(part + 1) * PART_WIDTH})`;
-
-export function setPartitionIdentity(partition: string, { identity }: TableKind): string {
-  return `ALTER TABLE ${partition} REPLICA IDENTITY ${identity === 'primary' ? 'DEFAULT' : 'FULL'}`;
-}
 
 /** Creates and fills a table, inside a transaction. */
 export async function createTable(table: TableScript, kind: TableKind): Promise<void> {
   const { name, random } = table;
-  const { identity, partitioned } = kind;
+  const { identity, tree } = kind;
+  const partitioned = partitionClause(kind);
   const keys = random.several(2, (index) => `k${index}`);
   const key = [...keys, ...(partitioned ? ['part'] : [])].join(', ');
   const parts = [
@@ -33,19 +21,14 @@ export async function createTable(table: TableScript, kind: TableKind): Promise<
     parts.push(
       `CONSTRAINT ${name}_key PRIMARY KEY (${key})${identity === 'deferrable' ? ' DEFERRABLE' : ''}`,
     );
-  await table.run(
-    `CREATE TABLE ${name} (${parts.join(', ')})${partitioned ? ' PARTITION BY RANGE (part)' : ''}`,
-  );
-
-  if (partitioned) {
-    for (let part = 0; part < PARTS - 1; part++) {
-      await table.run(`CREATE TABLE ${name}_${part} PARTITION OF ${name} ${bounds(part)}`);
-      await table.run(setPartitionIdentity(`${name}_${part}`, kind));
-    }
-  } else if (identity !== 'primary') {
+  await table.run(`CREATE TABLE ${name} (${parts.join(', ')}) ${partitioned || 'WITH (fillfactor = 10)'}`);
+  if (!partitioned && identity !== 'primary') {
     const how = identity === 'index' ? `USING INDEX ${name}_key` : 'FULL';
     await table.run(`ALTER TABLE ${name} REPLICA IDENTITY ${how}`);
   }
+  for (let part = 0; tree && part < PARTS - 1; part++)
+    await table.run(new Partition(table, kind, part).create);
   await table.readColumns();
-  for (let inserts = random.below(6); inserts > 0; inserts--) await table.attempt(table.insert());
+  for (let inserts = random.below(table.mostInserts); inserts > 0; inserts--)
+    await table.attempt(tree && random.oneIn(2) ? new Partition(table, kind).insert : table.insert());
 }

@@ -20,6 +20,11 @@ export const PARTS = 4;
 /** Bad values, broken constraints and DDL that does not suit the table. Any other refusal is the relay's doing. */
 const OWN_FAULT = /^(22|23|2B|42|54|0A)/;
 
+function requireOwnFault(sql: string, cause: unknown): void {
+  if (!OWN_FAULT.test(codeOf(cause) ?? '') || codeOf(cause) === '42601')
+    throw new Error(`Postgres refused: ${sql}`, { cause });
+}
+
 /** Runs statements on one table, and keeps those that took effect. */
 export class TableScript {
   readonly statements: string[] = [];
@@ -29,6 +34,8 @@ export class TableScript {
     readonly name: string,
     readonly random: Random,
     readonly client: pg.Client,
+    /** For its first rows. */
+    readonly mostInserts: number,
   ) {}
 
   /** Those that DDL may change. */
@@ -47,10 +54,17 @@ export class TableScript {
       await this.client.query(`SAVEPOINT attempt; ${sql}; RELEASE attempt`);
       this.statements.push(`${sql};`);
     } catch (cause) {
-      if (!OWN_FAULT.test(codeOf(cause) ?? '') || codeOf(cause) === '42601')
-        throw new Error(`Postgres refused: ${sql}`, { cause });
+      requireOwnFault(sql, cause);
       await this.client.query('ROLLBACK TO attempt; RELEASE attempt');
     }
+  }
+
+  /** For a statement that cannot run inside a transaction. */
+  async attemptAlone(sql: string): Promise<void> {
+    await this.client.query(sql).then(
+      () => this.statements.push(`${sql};`),
+      (cause: unknown) => requireOwnFault(sql, cause),
+    );
   }
 
   async readColumns(): Promise<void> {
@@ -69,7 +83,7 @@ export class TableScript {
     return randomValue(this.random, type, nullable);
   }
 
-  insert(into = this.name, part?: number): string {
+  insert(into = this.name, part?: string): string {
     const columns = this.columns.filter(({ generated }) => !generated);
     const valueOf = (column: TableColumn) =>
       column.name === 'part' && part !== undefined ? part : this.value(column);

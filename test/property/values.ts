@@ -6,6 +6,11 @@ export const OWN_TYPES = `
   CREATE TYPE pair AS (a int, b text);
   CREATE DOMAIN price AS numeric(8,2)`;
 
+export const SWAP_LABELS = `
+  ALTER TYPE mood RENAME VALUE 'sad' TO 'spare';
+  ALTER TYPE mood RENAME VALUE 'so,so' TO 'sad';
+  ALTER TYPE mood RENAME VALUE 'spare' TO 'so,so'`;
+
 const TEXTS = ['', ' ', 'NULL', '\\N', '\\U', '\\.', 'a\tb\r\nc', `"it's", {x}`, 'größe 🌊', '\b\f\v\x01'];
 const FLOATS = ['NaN', 'Infinity', '-Infinity', '-0', '0', '1e-37', '3.4e38'];
 const MOMENTS = ['infinity', '-infinity', '0300-06-01 BC', '12000-01-01', '1969-12-31 23:59:59.999999'];
