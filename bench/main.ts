@@ -11,6 +11,7 @@ import { transpileProduct } from '../test/support/transpile.js';
 import { debezium, insertJob, inserts, sparse, transaction, updateJob, updates } from './cases/backlog.js';
 import { copy, copyJob } from './cases/copy.js';
 import { farCold, farCommit, farMemory, farTables } from './cases/far.js';
+import { idleCatalog } from './cases/idle-catalog.js';
 import { latency } from './cases/latency.js';
 import { lookup } from './cases/lookup.js';
 import { busyTables, idle } from './cases/many.js';
@@ -39,6 +40,7 @@ const CASES: Record<string, Case> = {
   'latency-busy': latency(1000),
   'idle-tables': idle('table'),
   'idle-outboxes': idle('outbox'),
+  'idle-catalog': idleCatalog,
   lookup,
   transaction,
   sparse,

@@ -1,7 +1,9 @@
 // The query of a catalog poll. It is one statement, so that it sees one state of the system catalogs. It avoids
 // the functions that lock a table (pg_partition_tree, pg_relation_size, pg_get_expr, and record_out for a row
-// type), because a long ALTER TABLE would then stall the pipeline.
+// type), because a long ALTER TABLE would then stall the pipeline. Each catalog that it reads must also be listed in
+// catalog-stamp.ts.
 
+import { catalogStamp } from './catalog-stamp.js';
 import { pausesQuery } from './pauses.js';
 
 const CHOSEN = `
@@ -20,26 +22,26 @@ const CHOSEN = `
      OR oid = ANY ($2::oid[])
      OR ($4 OR nspname = ANY ($3::name[])) AND ordinary`;
 
+// Each table walks its own tree. One list for all of them would be searched once for each, since it has no index.
 const MEMBERS = `
-  SELECT oid AS root, oid, '' AS joined, 0 AS depth FROM chosen
-  UNION ALL
-  SELECT m.root, i.inhrelid, i.xmin::text, m.depth + 1
-  FROM members m
-  JOIN pg_class parent ON parent.oid = m.oid AND parent.relkind = 'p'
-  JOIN pg_inherits i ON i.inhparent = m.oid AND NOT i.inhdetachpending`;
+  WITH RECURSIVE tree AS (
+    SELECT c.oid, c.relkind, '' AS joined, 0 AS depth
+    UNION ALL
+    SELECT i.inhrelid, (SELECT relkind FROM pg_class WHERE oid = i.inhrelid), i.xmin::text, m.depth + 1
+    FROM tree m, LATERAL (SELECT xmin, * FROM pg_inherits WHERE inhparent = m.oid AND m.relkind = 'p' OFFSET 0) i
+    WHERE NOT i.inhdetachpending)
+  SELECT * FROM tree`;
 
 // A child with several parents comes once for each path to it. Another session's temporary table is not seen through
 // its parent.
-const DESCENDANTS = `
-  SELECT oid AS root, oid, '' AS joined FROM chosen WHERE relkind = 'r' AND relhassubclass
-  UNION ALL
-  SELECT d.root, i.inhrelid, d.joined || '/' || i.xmin::text
-  FROM descendants d JOIN pg_inherits i ON i.inhparent = d.oid
-  JOIN pg_class child ON child.oid = i.inhrelid AND child.relpersistence <> 't'`;
-
 const CHILDREN = `
-  SELECT root, oid, string_agg(joined, '' ORDER BY joined) AS joined, 1 AS depth
-  FROM descendants WHERE oid <> root GROUP BY root, oid`;
+  WITH RECURSIVE tree AS (
+    SELECT c.oid, c.relhassubclass, '' AS joined WHERE c.relkind = 'r' AND c.relhassubclass
+    UNION ALL
+    SELECT i.inhrelid, child.relhassubclass, d.joined || '/' || i.xmin::text
+    FROM tree d, LATERAL (SELECT xmin, * FROM pg_inherits WHERE inhparent = d.oid AND d.relhassubclass OFFSET 0) i,
+         LATERAL (SELECT relhassubclass FROM pg_class WHERE oid = i.inhrelid AND relpersistence <> 't' OFFSET 0) child)
+  SELECT oid, string_agg(joined, '' ORDER BY joined) AS joined, 1 AS depth FROM tree WHERE oid <> c.oid GROUP BY oid`;
 
 // TimescaleDB's views can be named only where they exist. The catalogs behind them differ between its releases.
 const HAS_TIMESCALE = `EXISTS (
@@ -133,11 +135,10 @@ const memberDetails = (members: string, serverVersion: number) => `
          pg_has_role(p.relowner, 'USAGE') AS "relayOwns",
          has_schema_privilege(p.relnamespace, 'USAGE') AND has_any_column_privilege(p.oid, 'SELECT')
            AND NOT row_security_active(p.oid) AS "relayMayRead",
-         CASE WHEN m.depth > 0 THEN nullif((${columnOutline('p')}), (${columnOutline('c')})) END AS outline,
+         CASE WHEN m.depth > 0 THEN nullif((${columnOutline('p')}), facts.outline) END AS outline,
          ${list(memberships('p', serverVersion), 'publication')} AS memberships
-  FROM pg_class p
-  JOIN pg_namespace pn ON pn.oid = p.relnamespace
-  JOIN ${members} m ON m.oid = p.oid AND m.root = c.oid`;
+  FROM (${members}) m, LATERAL (SELECT * FROM pg_class WHERE oid = m.oid OFFSET 0) p,
+       LATERAL (SELECT nspname FROM pg_namespace WHERE oid = p.relnamespace OFFSET 0) pn`;
 
 const UNIQUE_KEYS = `
   SELECT ic.relname AS index, i.indisprimary AS primary, i.indkey[0:i.indnkeyatts - 1] AS columns,
@@ -177,8 +178,8 @@ const tables = (serverVersion: number) => `
                   OR pg_has_role(author.oid, c.relowner, 'USAGE') AND NOT c.relforcerowsecurity, false)
            AS "authorSeesAllRows",
          ${list(COLUMNS, 'id')} AS columns,
-         ${list(memberDetails('members', serverVersion), 'depth, oid')} AS members,
-         CASE WHEN facts.children = '{}' THEN '[]' ELSE ${list(memberDetails('children', serverVersion), 'oid')} END AS children,
+         ${list(memberDetails(MEMBERS, serverVersion), 'depth, oid')} AS members,
+         CASE WHEN facts.children = '{}' THEN '[]' ELSE ${list(memberDetails(CHILDREN, serverVersion), 'oid')} END AS children,
          ${list(UNIQUE_KEYS, '"primary" DESC, oid')} AS "uniqueKeys"
   FROM chosen c
   LEFT JOIN pg_roles author ON author.rolname = $6
@@ -186,9 +187,9 @@ const tables = (serverVersion: number) => `
     SELECT has_schema_privilege(author.oid, c.relnamespace, 'USAGE') AS author_may_use_schema,
            ARRAY(SELECT unnest(conkey) FROM pg_constraint WHERE conrelid = c.oid AND contype = 'n' AND NOT convalidated)
              AS unproven_not_null,
-           ARRAY(SELECT m.oid FROM members m JOIN pg_class leaf ON leaf.oid = m.oid
-                 WHERE c.relkind = 'p' AND m.root = c.oid AND leaf.relkind <> 'p') AS leaves,
-           ARRAY(SELECT oid FROM children WHERE c.relhassubclass AND root = c.oid) AS children
+           ARRAY(SELECT oid FROM (${MEMBERS}) m WHERE c.relkind = 'p' AND m.relkind <> 'p') AS leaves,
+           ARRAY(SELECT oid FROM (${CHILDREN}) child) AS children,
+           CASE WHEN c.relhassubclass THEN (${columnOutline('c')}) END AS outline
     OFFSET 0
   ) facts`;
 
@@ -205,19 +206,30 @@ const publications = (serverVersion: number) => `
          ${list(PUBLISHED_TABLES, 'oid')} AS tables
   FROM pg_publication p WHERE p.pubname = ANY ($5::name[])`;
 
+export interface WantedParts {
+  bytes: boolean;
+  lsn: boolean;
+  pauses: boolean;
+  timescale: boolean;
+}
+
+function stampAndLsn(serverVersion: number, wanted: WantedParts, pausesParameter: string): string {
+  const stamp = catalogStamp(serverVersion, wanted.timescale, wanted.pauses ? pausesParameter : undefined);
+  return `${stamp} AS stamp, ${wanted.lsn ? 'pg_current_wal_insert_lsn()' : "'0/0'"}::text AS lsn`;
+}
+
+/** With `pauses`, its one parameter is our publication. */
+export const stampQuery = (serverVersion: number, wanted: WantedParts): string =>
+  `SELECT ${stampAndLsn(serverVersion, wanted, '$1')}`;
+
 /**
  * Parameters: table names, table oids, whole schemas, whether all schemas, publications, the author, the
  * previous digest, the schemas of those names (NULL for any), and with `pauses` our publication.
  */
-export function describeQuery(
-  serverVersion: number,
-  wanted: { bytes: boolean; lsn: boolean; pauses: boolean; timescale: boolean },
-): string {
+export function describeQuery(serverVersion: number, wanted: WantedParts): string {
   const description = wanted.bytes ? 'convert_to(description, getdatabaseencoding())' : 'description';
-  const lsn = wanted.lsn ? 'pg_current_wal_insert_lsn()' : "'0/0'";
   return `
-    WITH RECURSIVE chosen AS MATERIALIZED (${CHOSEN}), members AS (${MEMBERS}), descendants AS (${DESCENDANTS}),
-    children AS (${CHILDREN}), used_types AS (${USED_TYPES}), row_types AS (${ROW_TYPES}),
+    WITH RECURSIVE chosen AS MATERIALIZED (${CHOSEN}), used_types AS (${USED_TYPES}), row_types AS (${ROW_TYPES}),
     whole AS MATERIALIZED (
       SELECT json_build_object(
         'tables', ${list(tables(serverVersion), 'schema, name')},
@@ -225,6 +237,6 @@ export function describeQuery(
         'timescale', CASE WHEN ${HAS_TIMESCALE} THEN ${wanted.timescale ? TIMESCALE : "'{}'::json"} END,
         'pauses', ${wanted.pauses ? list(pausesQuery('$9'), 'id') : "'[]'::json"},
         'publications', ${list(publications(serverVersion), 'name')})::text AS description)
-    SELECT digest, CASE WHEN digest <> $7 THEN ${description} END AS description, ${lsn}::text AS lsn
+    SELECT digest, CASE WHEN digest <> $7 THEN ${description} END AS description, ${stampAndLsn(serverVersion, wanted, '$9')}
     FROM whole, encode(sha256(convert_to(description, getdatabaseencoding())), 'hex') digest`;
 }

@@ -2,7 +2,7 @@ import type { Queryable } from '../../../postgres/database.js';
 import type { LegacyEncoding } from '../../../postgres/encoding.js';
 import { type Lsn, parseLsn } from '../lsn.js';
 import type { TablePattern } from '../table-names.js';
-import { describeQuery } from './describe-query.js';
+import { describeQuery, stampQuery } from './describe-query.js';
 import type { Pause } from './pauses.js';
 
 /** What the system catalogs say of the chosen tables at one moment. */
@@ -144,11 +144,19 @@ export interface CatalogPoll {
   digest: string;
   /** Every change that the description shows was committed before this position. */
   lsn: Lsn;
+  /** Stands for the request, and for the catalog rows that it was answered from. See catalog-stamp.ts. */
+  stamp: { request: string; rows: string; firstSeenAt: number; isSettled: boolean };
 }
 
 /**
- * Polls the system catalogs. The description is sent only if it differs from the previous one, which keeps an
- * idle poll cheap.
+ * Postgres answers questions about privileges from caches, which hear of a commit a moment after snapshots see it. So a
+ * stamp vouches for a description only if that was read this long after the stamp first showed.
+ */
+const SETTLING_MS = 1000;
+
+/**
+ * Polls the system catalogs. The description is made only if their stamp has changed, and sent only if it differs from
+ * the previous one.
  */
 export async function describe(
   database: Queryable,
@@ -156,32 +164,49 @@ export async function describe(
   previous?: CatalogPoll,
   timescale = !!previous?.description.timescale,
 ): Promise<CatalogPoll> {
-  const named = request.patterns.filter((pattern) => pattern.name !== undefined);
-  const wildcards = request.patterns.filter((pattern) => pattern.name === undefined);
-  const { rows } = await database.query<{ digest: string; description: string | Buffer | null; lsn: string }>(
-    describeQuery(request.serverVersion, {
-      bytes: request.encoding !== undefined,
-      lsn: !request.withoutLsn,
-      pauses: !!request.pausesOf,
-      timescale,
-    }),
-    [
-      named.map((pattern) => pattern.name),
-      request.oids,
-      wildcards.flatMap((pattern) => pattern.schema ?? []),
-      wildcards.some((pattern) => pattern.schema === undefined),
-      request.publications,
-      request.author,
-      previous?.digest ?? '',
-      named.some((pattern) => pattern.schema === undefined) ? null : named.map((pattern) => pattern.schema),
-      ...(request.pausesOf ? [request.pausesOf] : []),
-    ],
-  );
-  const { digest, description, lsn } = rows[0]!;
-  const json = Buffer.isBuffer(description) ? request.encoding!.toUtf8(description).toString() : description;
+  const { serverVersion, encoding, patterns, oids, publications, author, pausesOf } = request;
+  const wanted = { bytes: encoding !== undefined, lsn: !request.withoutLsn, pauses: !!pausesOf, timescale };
+  const pausesValues = pausesOf ? [pausesOf] : [];
+  const asked = JSON.stringify([patterns, oids, publications, author, pausesOf]);
+  const before = previous?.stamp.request === asked ? previous.stamp : undefined;
+  if (previous && before?.isSettled) {
+    const { rows } = await database.query<{ stamp: string; lsn: string }>(
+      stampQuery(serverVersion, wanted),
+      pausesValues,
+    );
+    if (rows[0]!.stamp === before.rows) return { ...previous, lsn: parseLsn(rows[0]!.lsn) };
+  }
+
+  const named = patterns.filter((pattern) => pattern.name !== undefined);
+  const wildcards = patterns.filter((pattern) => pattern.name === undefined);
+  const startedAt = performance.now();
+  const { rows } = await database.query<{
+    digest: string;
+    description: string | Buffer | null;
+    stamp: string;
+    lsn: string;
+  }>(describeQuery(serverVersion, wanted), [
+    named.map((pattern) => pattern.name),
+    oids,
+    wildcards.flatMap((pattern) => pattern.schema ?? []),
+    wildcards.some((pattern) => pattern.schema === undefined),
+    publications,
+    author,
+    previous?.digest ?? '',
+    named.some((pattern) => pattern.schema === undefined) ? null : named.map((pattern) => pattern.schema),
+    ...pausesValues,
+  ]);
+  const { digest, description, stamp, lsn } = rows[0]!;
+  const json = Buffer.isBuffer(description) ? encoding!.toUtf8(description).toString() : description;
   const described = json === null ? previous!.description : (JSON.parse(json) as CatalogDescription);
   if (described.timescale && !timescale) return describe(database, request, undefined, true);
-  return { description: described, digest, lsn: parseLsn(lsn) };
+  const firstSeenAt = before?.rows === stamp ? before.firstSeenAt : performance.now();
+  return {
+    description: described,
+    digest,
+    lsn: parseLsn(lsn),
+    stamp: { request: asked, rows: stamp, firstSeenAt, isSettled: startedAt - firstSeenAt >= SETTLING_MS },
+  };
 }
 
 /** The publications that list the table itself. */
