@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { TableBatch } from '../../batch/batch.js';
+import type { SpoolWriter } from '../../batch/spool-writer.js';
 import { discardStaged } from './copy/discard.js';
 import type { CopyJob } from './copy/job.js';
 import type { RereadContext } from './copy/reread.js';
@@ -41,6 +42,9 @@ interface SealedTable {
 
 type PreparedTable = SealedTable & { batch: TableBatch; state: CheckpointState; changes: number };
 
+const isCurrent = ({ table, tableState, job, revision }: SealedTable) =>
+  table.state === tableState && job?.revision === revision;
+
 /**
  * One flush: every table's changes up to one position between transactions, on their way to the sink. The
  * constructor seals the spools, and `commit` hands them over.
@@ -65,28 +69,19 @@ export class Flush {
 
   /** The catalogs must have been polled since the seal. A table that has changed state meanwhile is left out. */
   async commit(): Promise<void> {
-    const { context, offsetRow, savedCopies } = this.shared;
-    const current = this.sealed.filter(
-      ({ table, tableState, job, revision }) => table.state === tableState && job?.revision === revision,
-    );
+    const current = this.sealed.filter(isCurrent);
     const waiting = current.filter(({ table, job, isDue }) => job && (!isDue || needsReread(table, job)));
-    const prepared = current.flatMap((sealed) =>
-      waiting.includes(sealed) ? [] : (this.prepare(sealed) ?? []),
-    );
-    if (prepared.length > 0) {
-      for (const { job } of prepared) if (job) job.record.offered = true;
-      await savedCopies.saveRecords(prepared.flatMap(({ table, job }) => (job ? [[job, table.id]] : [])));
-      await offsetRow.recordOffer(
-        this.position,
-        prepared.map(({ table: { source, oid } }) => ({ schema: source.schema, name: source.name, oid })),
-      );
-      const started = performance.now();
-      const outcomes = await context.sink.commit(prepared.map(({ batch }) => batch));
-      const seconds = (performance.now() - started) / 1000;
-      for (const [index, outcome] of outcomes.entries()) {
-        if (outcome.committed) await this.recordCommit(prepared[index]!, outcome.rescuedValues, seconds);
-        else prepared[index]!.table.fail(outcome.error);
+    const scratch: SpoolWriter[] = [];
+    try {
+      const prepared = [];
+      for (const sealed of current) {
+        if (waiting.includes(sealed) || !isCurrent(sealed)) continue;
+        const one = await this.prepare(sealed, scratch);
+        if (one) prepared.push(one);
       }
+      await this.offer(prepared.filter(isCurrent));
+    } finally {
+      for (const writer of scratch) await writer.remove();
     }
     await stageWaitingChanges(
       this.shared,
@@ -96,8 +91,26 @@ export class Flush {
     for (const { table } of current) table.dropIfDrained(this.position);
   }
 
+  private async offer(prepared: PreparedTable[]): Promise<void> {
+    if (prepared.length === 0) return;
+    const { context, offsetRow, savedCopies } = this.shared;
+    for (const { job } of prepared) if (job) job.record.offered = true;
+    await savedCopies.saveRecords(prepared.flatMap(({ table, job }) => (job ? [[job, table.id]] : [])));
+    await offsetRow.recordOffer(
+      this.position,
+      prepared.map(({ table: { source, oid } }) => ({ schema: source.schema, name: source.name, oid })),
+    );
+    const started = performance.now();
+    const outcomes = await context.sink.commit(prepared.map(({ batch }) => batch));
+    const seconds = (performance.now() - started) / 1000;
+    for (const [index, outcome] of outcomes.entries()) {
+      if (outcome.committed) await this.recordCommit(prepared[index]!, outcome.rescuedValues, seconds);
+      else prepared[index]!.table.fail(outcome.error);
+    }
+  }
+
   /** Returns nothing if the table has nothing to commit, or if its changes turn out to be unusable. */
-  private prepare(sealed: SealedTable): PreparedTable | undefined {
+  private async prepare(sealed: SealedTable, scratch: SpoolWriter[]): Promise<PreparedTable | undefined> {
     const { table, job, lastTransaction } = sealed;
     const { checkpoint, checkpointState: committed } = table.lake!;
     const { settings } = table.source;
@@ -110,7 +123,7 @@ export class Flush {
       const isUnchanged = sameSettings && !table.carried && needsNoCommit(committed!.layout, definition);
       if (table.changes.sealed.length === 0 && isUnchanged) return void table.redefine(definition, earlier);
     }
-    const changes = changesOf(table, this.shared.maxRowBytes);
+    const changes = await changesOf(this.shared, table, scratch);
     if (!changes) return undefined;
 
     const state: CheckpointState = {

@@ -1,6 +1,9 @@
 import type { Spool } from '../../batch/batch.js';
 import type { Shape } from '../../batch/shape.js';
+import type { SpoolWriter } from '../../batch/spool-writer.js';
+import { hasKind } from '../../errors.js';
 import { findLongRow, rowTooLong } from './decode/long-rows.js';
+import { type ComputingContext, withComputedColumns } from './generated/compute.js';
 import { finishSpools } from './schema/spool-columns.js';
 import type { TrackedTable } from './tables/tracked-table.js';
 
@@ -18,8 +21,30 @@ export interface SealedChanges {
   needsOneSnapshot: boolean;
 }
 
-/** Returns nothing if the changes are unusable, in which case the table has been told. */
-export function changesOf(table: TrackedTable, maxRowBytes: number): SealedChanges | undefined {
+/**
+ * Returns nothing if the changes are unusable, in which case the table has been told. Files that are made for them are
+ * added to `scratch`, which the caller removes once the sink has them.
+ */
+export async function changesOf(
+  shared: ComputingContext,
+  table: TrackedTable,
+  scratch: SpoolWriter[],
+): Promise<SealedChanges | undefined> {
+  const { state } = table;
+  const changes = streamedChangesOf(table, shared.maxRowBytes);
+  if (!changes) return undefined;
+  try {
+    const spools = await withComputedColumns(shared, table, changes.spools, scratch);
+    return table.state === state ? { ...changes, spools } : undefined;
+  } catch (error) {
+    // The spools of a copy that was given up meanwhile are gone.
+    if (table.state !== state) return undefined;
+    if (!hasKind(error, 'table', 'needs-copy')) throw error;
+    return void table.fail(error);
+  }
+}
+
+function streamedChangesOf(table: TrackedTable, maxRowBytes: number): SealedChanges | undefined {
   const { job } = table;
   const lastTruncation = table.changes.sealed.findLastIndex((changes) => changes.truncated);
   const sealed = table.changes.sealed.slice(Math.max(0, lastTruncation));

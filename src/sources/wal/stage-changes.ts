@@ -2,6 +2,7 @@
 // them for that long, they are staged in the store from time to time, and the copy's commit takes them from there.
 
 import { BACKLOG_STEP_BYTES } from '../../batch/batch.js';
+import type { SpoolWriter } from '../../batch/spool-writer.js';
 import { codeOf, hasKind } from '../../errors.js';
 import type { CopyJob, Scan } from './copy/job.js';
 import { type Reread, type RereadContext, rereadIncompleteRows } from './copy/reread.js';
@@ -49,14 +50,17 @@ export async function stageWaitingChanges(
     const { job } = table;
     if (!job) continue;
     job.changesStagedAt = performance.now();
+    const scratch: SpoolWriter[] = [];
     try {
-      const step = await stageStep(shared, table, job, position);
+      const step = await stageStep(shared, table, job, position, scratch);
       if (step) steps.set(table, step);
     } catch (error) {
       // The spools of a copy that was given up meanwhile are gone.
       if (job.abandoned) continue;
       if (!hasKind(error, 'table', 'needs-copy')) throw error;
       table.fail(error);
+    } finally {
+      for (const writer of scratch) await writer.remove();
     }
   }
   await shared.savedCopies.saveSteps([...steps.values()]);
@@ -69,8 +73,14 @@ export async function stageWaitingChanges(
   }
 }
 
-async function stageStep(shared: StagingContext, table: TrackedTable, job: CopyJob, position: Lsn) {
-  const changes = changesOf(table, shared.maxRowBytes);
+async function stageStep(
+  shared: StagingContext,
+  table: TrackedTable,
+  job: CopyJob,
+  position: Lsn,
+  scratch: SpoolWriter[],
+) {
+  const changes = await changesOf(shared, table, scratch);
   // A truncation starts the copy again as soon as a catalog poll shows it.
   if (!changes || changes.truncated) return undefined;
   const seq = table.changes.sealed.at(-1)?.seq ?? job.progress.seq;

@@ -15,6 +15,7 @@ const CATALOGS = [
   'pg_database WHERE datname = current_database()',
   "pg_depend WHERE refclassid = 'pg_extension'::regclass",
   'pg_enum',
+  'pg_extension',
   'pg_index',
   'pg_inherits',
   'pg_namespace',

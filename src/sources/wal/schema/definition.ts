@@ -6,7 +6,7 @@ import type { Column, Shape } from '../../../batch/shape.js';
  */
 export interface TableDefinition {
   oid: number;
-  /** The columns that the stream carries, in its order. */
+  /** The columns that the stream carries, in its order, and among them those that are `computed`. */
   columns: ColumnDefinition[];
   /** The highest attnum so far, counting dropped columns too. */
   highestAttnum: number;
@@ -66,6 +66,15 @@ export interface ColumnDefinition extends Column, Partial<Excluded> {
   textForm: string[];
   /** Whether some rows that are older than the column show a default in it. */
   backfilled: boolean;
+  /** Set for a generated column that the stream lacks. */
+  computed?: Computation;
+}
+
+export interface Computation {
+  /** A digest of the expression. */
+  expression: string;
+  /** The ids of the columns that it reads. */
+  inputs: number[];
 }
 
 export interface MemberDefinition {

@@ -4,6 +4,7 @@
 // catalog-stamp.ts.
 
 import { catalogStamp } from './catalog-stamp.js';
+import { codeBehind, expressionOf } from './expression-query.js';
 import { pausesQuery } from './pauses.js';
 
 const CHOSEN = `
@@ -97,6 +98,7 @@ const COLUMNS = `
          -- From Postgres 18 on, a NOT NULL constraint may be unvalidated and leave old NULLs in place.
          a.attnotnull AND NOT (a.attnum = ANY (facts.unproven_not_null)) AS "notNull",
          a.attgenerated AS generated, a.xmin::text AS version,
+         ${expressionOf('a')} AS expression, ${codeBehind('a', typeParts)} AS code,
          CASE WHEN c.relkind <> 'p' THEN ARRAY[${initialDefault('a')}]
               ELSE ARRAY(SELECT DISTINCT ${initialDefault('la')}
                          FROM pg_attribute la WHERE la.attrelid = ANY (facts.leaves) AND la.attname = a.attname
@@ -112,9 +114,10 @@ const COLUMNS = `
 
 const columnOutline = (table: string) => `
   SELECT jsonb_build_object('highestAttnum', ${table}.relnatts, 'columns', jsonb_agg(
-           jsonb_build_object('id', attnum, 'name', attname, 'typeOid', atttypid::int8, 'generated', attgenerated)
+           jsonb_build_object('id', attnum, 'name', attname, 'typeOid', atttypid::int8, 'generated', attgenerated,
+                              'expression', ${expressionOf('own')})
            ORDER BY attnum))
-  FROM pg_attribute WHERE attrelid = ${table}.oid AND attnum > 0 AND NOT attisdropped`;
+  FROM pg_attribute own WHERE attrelid = ${table}.oid AND attnum > 0 AND NOT attisdropped`;
 
 // ATTACH PARTITION and INHERIT rewrite the catalog row of every user column, but never those of the system columns.
 const memberDetails = (members: string, serverVersion: number) => `

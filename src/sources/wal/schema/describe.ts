@@ -50,6 +50,13 @@ export interface ColumnDescription {
   typmod: number;
   notNull: boolean;
   generated: '' | 's' | 'v';
+  /** Null unless it is generated and stored. `inputs` are column names, in the order of their use. */
+  expression: { digest: string; inputs: string[] } | null;
+  /**
+   * What that expression runs: a function or domain whose owner lacks the relay's rights, and a function that the relay
+   * may not execute.
+   */
+  code: { untrusted: string | null; forbidden: string | null } | null;
   /** The xmin of its catalog row, which changes whenever the column is altered in any way. */
   version: string;
   /** What the table, or each partition, shows for rows older than the column. */
@@ -86,7 +93,7 @@ export interface MemberDescription {
   /** Its own columns, unless they are just those of the table that it is a member of. */
   outline: {
     highestAttnum: number;
-    columns: Pick<ColumnDescription, 'id' | 'name' | 'typeOid' | 'generated'>[];
+    columns: Pick<ColumnDescription, 'id' | 'name' | 'typeOid' | 'generated' | 'expression'>[];
   } | null;
   memberships: Membership[];
 }

@@ -109,6 +109,8 @@ function findAlteredValues(old: ColumnDefinition, column: ColumnDefinition): str
   if ((old.excludedAs === undefined) !== (column.excludedAs === undefined))
     return '"exclude_columns" changed';
   if (column.excludedAs !== undefined) return undefined;
+  if (!isDeepStrictEqual(old.computed, column.computed))
+    return `the expression of the column ${column.name} changed`;
   if (!isWidening(old.type, column.type)) return `the type of the column ${column.name} changed`;
   const textForm = new Set(column.textForm);
   if (old.textForm.every((entry) => textForm.has(entry))) return undefined;
@@ -163,7 +165,13 @@ export function sameRelation(before: TableDefinition, after: TableDefinition): b
   const essence = (definition: TableDefinition) => [
     definition.highestAttnum,
     definition.keyConstraint,
-    definition.columns.map(({ id, name, typeOid, typmod }) => [id, name, typeOid, typmod]),
+    definition.columns.map(({ id, name, typeOid, typmod, computed }) => [
+      id,
+      name,
+      typeOid,
+      typmod,
+      !!computed,
+    ]),
     definition.byPartition && definition.members.map(({ oid, outline }) => [oid, outline]),
   ];
   return isDeepStrictEqual(essence(before), essence(after));

@@ -2,7 +2,8 @@ import { hasKind, TidebergError } from '../../../errors.js';
 import type { SourceServer } from '../server.js';
 import { insertsPublication, publicationsOf, type WalSettings } from '../settings.js';
 import { parseTablePattern, quoteTable, spellTable } from '../table-names.js';
-import type { Excluded, TableDefinition, ColumnDefinition } from './definition.js';
+import { planComputations } from './computed-columns.js';
+import type { Computation, Excluded, TableDefinition, ColumnDefinition } from './definition.js';
 import {
   type ColumnDescription,
   type DescribeRequest,
@@ -127,7 +128,17 @@ export class Planner {
         : !column.generated || (column.generated === 's' && storedGenerated);
     const excluded = this.exclusions.excludedIn(table);
     const sent = described.columns.filter(isSent);
-    const mirrored = sent.filter(({ id }) => !excluded.has(id));
+    const generated = planComputations({
+      enabled: !!table.settings.generated_columns,
+      table: described,
+      sent,
+      excluded,
+      tellsTable: described.kind !== 'p' || byLeaves,
+      relayRole: this.server.role,
+    });
+    const { computations } = generated;
+    const defined = described.columns.filter((column) => isSent(column) || computations.has(column.id));
+    const mirrored = defined.filter(({ id }) => !excluded.has(id));
     this.exclusions.requireExportable(table, mirrored);
     if (mirrored.length === 0) {
       throw new TidebergError('table', `${table.id} has no column left to replicate.`, {
@@ -135,7 +146,7 @@ export class Planner {
       });
     }
     requireReadable(described, mirrored, { relay: this.server.role, author: this.settings.author });
-    const ids = new Set(mirrored.map(({ id }) => id));
+    const ids = new Set(mirrored.filter(isSent).map(({ id }) => id));
     const isOurs = !this.settings.userPublication;
     if (children)
       requireChildrenFollowable(
@@ -155,9 +166,7 @@ export class Planner {
           : appendKey(described, ids);
 
     const warnings = [
-      ...described.columns
-        .filter((column) => column.generated && !isSent(column) && !excluded.has(column.id))
-        .map((column) => `The generated column ${column.name} is left out, as Postgres does not publish it.`),
+      ...generated.warnings,
       ...this.exclusions.warningsFor(table, mirrored),
       ...this.unmatched.warningsFor(table, described),
       ...this.warnOfChildren(described),
@@ -174,7 +183,9 @@ export class Planner {
     return {
       definition: {
         oid: described.oid,
-        columns: sent.map((column) => this.defineColumn(column, excluded.get(column.id))),
+        columns: defined.map((column) =>
+          this.defineColumn(column, excluded.get(column.id), computations.get(column.id)),
+        ),
         highestAttnum: described.highestAttnum,
         key: key?.columns ?? [],
         ...(key?.constraint !== undefined && { keyConstraint: key.constraint }),
@@ -273,7 +284,11 @@ export class Planner {
     ];
   }
 
-  private defineColumn(column: ColumnDescription, excluded: Excluded | undefined): ColumnDefinition {
+  private defineColumn(
+    column: ColumnDescription,
+    excluded: Excluded | undefined,
+    computed: Computation | undefined,
+  ): ColumnDefinition {
     const { id, name, typeOid, typmod, notNull, version, initialDefaults } = column;
     const initialDefault =
       initialDefaults.length === 1 && !column.holdsRowType && !excluded ? initialDefaults[0] : null;
@@ -281,13 +296,15 @@ export class Planner {
       id,
       name,
       type: this.types.resolve(typeOid, typmod),
-      notNull,
+      // A log table's older changes may lack it.
+      notNull: notNull && !computed,
       typeOid,
       typmod,
       version,
       textForm: this.types.textForm(typeOid),
       backfilled: initialDefaults.some((text) => text !== null),
       ...(typeof initialDefault === 'string' && { initialDefault }),
+      ...(computed && { computed }),
       ...excluded,
     };
   }

@@ -6,6 +6,7 @@ import type { Mode } from '../../../batch/table-settings.js';
 import type { Relation } from '../decode/pgoutput.js';
 import type { RelationSpool } from '../decode/relation-spool.js';
 import type { TableChanges } from '../decode/table-changes.js';
+import { withoutComputed } from './computed-columns.js';
 import { columnOf, type TableDefinition, shapeOf, type MemberDefinition } from './definition.js';
 import { guessColumns, identifyColumns } from './relation-columns.js';
 
@@ -57,6 +58,7 @@ export function finishSpools(
     }
   }
 
+  const streamed = definitions.map(withoutComputed);
   const spools: FinishedSpools['spools'] = new Map();
   for (const changes of sealed) {
     for (const [place, relationSpool] of changes.spools.entries()) {
@@ -64,8 +66,8 @@ export function finishSpools(
       const counting = [...lastSeqs].flatMap(([oid, seq]) => (seq > (voidedUpTo[oid] ?? 0) ? oid : []));
       if (tellsPartitions && counting.length === 0) continue;
       const ids = tellsPartitions
-        ? columnsOfPartitions(relation, counting, definitions, mode)
-        : columnsOf(relation, definitions, mode);
+        ? columnsOfPartitions(relation, counting, streamed, mode)
+        : columnsOf(relation, streamed, mode);
       if (!ids) return 'its columns changed in a way that the stream does not tell';
       const doubt = mode === 'mirror' && findDoubt(relationSpool, ids, counting, definitions);
       if (doubt) return doubt;
