@@ -1,14 +1,14 @@
 import { expect, test } from 'vitest';
-import { catalogStamp } from '../../src/sources/wal/schema/catalog-stamp.js';
-import { describeQuery } from '../../src/sources/wal/schema/describe-query.js';
+import { describeQuery, stampQuery } from '../../src/sources/wal/schema/describe-query.js';
 import { type CatalogPoll, describe } from '../../src/sources/wal/schema/describe.js';
 import { createDatabase } from '../support/postgres.js';
 
 test('the stamp covers every catalog that the description reads', () => {
-  const stamp = catalogStamp(180000, true, '$9');
-  const query = describeQuery(180000, { bytes: false, lsn: true, pauses: true, timescale: true });
-  const catalogsIn = (sql: string) => new Set(sql.match(/(?<=(FROM|JOIN) )(pg_|_timescaledb|tide\.)[\w.]+/g));
-  expect(catalogsIn(query.replace(stamp, '')).size).toBeGreaterThan(15);
+  const wanted = { bytes: false, lsn: true, pauses: true, timescale: true };
+  const [stamp, query] = [stampQuery(180000, wanted), describeQuery(180000, wanted)];
+  const catalogsIn = (sql: string) =>
+    new Set(sql.match(/(?<=(FROM|JOIN) )(pg_|_?timescaledb|tide\.)[\w.]+/g));
+  expect(catalogsIn(query).size).toBeGreaterThan(15);
   expect([...catalogsIn(query)].filter((catalog) => !catalogsIn(stamp).has(catalog))).toEqual([]);
 });
 

@@ -2,8 +2,6 @@
 // xmin no earlier snapshot saw, and a delete leaves a row fewer. So while each catalog shows the same xmins, it holds
 // the same rows. ANALYZE or a temporary table changes the stamp too, which only costs a needless description.
 
-import { pausesQuery } from './pauses.js';
-
 /** All that describe-query.ts reads, by itself or through a function such as `has_column_privilege`. */
 const CATALOGS = [
   'pg_attrdef',
@@ -26,26 +24,12 @@ const CATALOGS = [
   'pg_type',
 ];
 
-const TIMESCALE_CATALOGS = ['_timescaledb_catalog.hypertable', '_timescaledb_catalog.chunk'];
-
 /** Only a superuser may see the xmins of pg_authid, so the roles' content stands in for them. */
 const ROLES = 'SELECT (oid, rolname, rolsuper, rolinherit, rolbypassrls)::text FROM pg_roles';
 
-/** An SQL expression. `pausesParameter` is the query parameter that holds our publication, if pauses are read. */
-export function catalogStamp(
-  serverVersion: number,
-  timescale: boolean,
-  pausesParameter: string | undefined,
-): string {
-  const catalogs = [
-    ...CATALOGS,
-    ...(serverVersion >= 150000 ? ['pg_publication_namespace'] : []),
-    ...(timescale ? TIMESCALE_CATALOGS : []),
-  ];
-  const lists = [
-    ...catalogs.map((catalog) => `SELECT xmin FROM ${catalog}`),
-    ROLES,
-    ...(pausesParameter ? [`SELECT pause::text FROM (${pausesQuery(pausesParameter)}) pause`] : []),
-  ];
+/** An SQL expression. `contents` are queries of one text, for what the description takes from outside the catalogs. */
+export function catalogStamp(serverVersion: number, contents: string[]): string {
+  const catalogs = serverVersion >= 150000 ? [...CATALOGS, 'pg_publication_namespace'] : CATALOGS;
+  const lists = [...catalogs.map((catalog) => `SELECT xmin FROM ${catalog}`), ROLES, ...contents];
   return `encode(sha256(${lists.map((rows) => `array_send(ARRAY(${rows}))`).join(' || ')}), 'hex')`;
 }

@@ -217,7 +217,10 @@ export interface WantedParts {
 }
 
 function stampAndLsn(serverVersion: number, wanted: WantedParts, pausesParameter: string): string {
-  const stamp = catalogStamp(serverVersion, wanted.timescale, wanted.pauses ? pausesParameter : undefined);
+  const stamp = catalogStamp(serverVersion, [
+    ...(wanted.timescale ? [`SELECT ${TIMESCALE}::text`] : []),
+    ...(wanted.pauses ? [`SELECT pause::text FROM (${pausesQuery(pausesParameter)}) pause`] : []),
+  ]);
   return `${stamp} AS stamp, ${wanted.lsn ? 'pg_current_wal_insert_lsn()' : "'0/0'"}::text AS lsn`;
 }
 
