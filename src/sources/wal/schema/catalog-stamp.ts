@@ -31,5 +31,5 @@ const ROLES = 'SELECT (oid, rolname, rolsuper, rolinherit, rolbypassrls)::text F
 export function catalogStamp(serverVersion: number, contents: string[]): string {
   const catalogs = serverVersion >= 150000 ? [...CATALOGS, 'pg_publication_namespace'] : CATALOGS;
   const lists = [...catalogs.map((catalog) => `SELECT xmin FROM ${catalog}`), ROLES, ...contents];
-  return `encode(sha256(${lists.map((rows) => `array_send(ARRAY(${rows}))`).join(' || ')}), 'hex')`;
+  return `ARRAY[${lists.map((rows) => `hash_array_extended(ARRAY(${rows}), 0)`).join(', ')}]::text`;
 }
