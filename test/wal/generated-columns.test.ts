@@ -50,7 +50,8 @@ test('changes get the values that Postgres stored, without a copy', async () => 
     'UPDATE keyless SET n = 2 WHERE n = 1; DELETE FROM keyless WHERE n IS NULL',
     'INSERT INTO parted VALUES (1, 1), (2, 2), (20, 5); UPDATE parted SET id = 30 WHERE id = 1',
   );
-  expect(mirror.recopied(await mirror.once())).toEqual([]);
+  // Without the whole old row, the update of keyless lacks one input.
+  expect(mirror.recopied(await mirror.once())).toEqual(WHOLE_ROWS ? [] : ['keyless']);
   await mirror.expectEqual('typed', 'toasted', 'keyless', 'parted');
   const verified = await runCli(['verify'], { db: mirror.db });
   expect(verified.code, verified.output).toBe(0);
