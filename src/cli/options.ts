@@ -27,6 +27,11 @@ export function addCommonOptions(program: Command): void {
       atLeast(2),
     )
     .option('--data-dir <folder>', 'the local cache, safe to lose (default: ~/.cache/tideberg)')
+    .option(
+      '--cache-mb <n>',
+      "disk for copies and indexes of the lake's files, shared by all pipelines (default: 4096)",
+      atLeast(16),
+    )
     .option('--memory-mb <n>', 'memory for sorting and joining, shared by all pipelines', atLeast(64))
     .option(
       '--metrics-addr <host:port>',

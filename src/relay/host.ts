@@ -5,6 +5,7 @@ import { settlesWithin } from '../alarm.js';
 import { createEngine } from '../batch/duckdb-engine.js';
 import type { Engine } from '../batch/engine.js';
 import type { SinkContext } from '../batch/sink.js';
+import { CacheSpace } from '../cache-space.js';
 import { loadOffset } from '../control/offsets.js';
 import {
   type ConfigEnvironment,
@@ -29,6 +30,8 @@ export interface HostOptions extends HostLimits {
   maxConnections?: number;
   /** The local cache. Default: `~/.cache/tideberg`. */
   dataDir?: string;
+  /** The bound on copies and indexes of the lake's files, which all pipelines share. Default: 4096. */
+  cacheMb?: number;
   /** DuckDB's budget, which all pipelines share. */
   memoryMb?: number;
 }
@@ -38,6 +41,7 @@ export class Host {
   readonly database: Connections;
   readonly cache: CacheFolder;
   readonly engine: Engine;
+  private readonly forgetCache: () => void;
 
   constructor(
     readonly options: HostOptions,
@@ -54,6 +58,7 @@ export class Host {
       applicationName,
     });
     this.cache = new CacheFolder(options.dataDir);
+    this.forgetCache = CacheSpace.limit(this.cache.path, options.cacheMb);
     const memoryBytes = options.memoryMb && options.memoryMb * 1024 * 1024;
     this.engine = createEngine({ dataDir: this.cache.path, memoryBytes });
   }
@@ -94,6 +99,7 @@ export class Host {
 
   async close(): Promise<void> {
     await settlesWithin(Promise.allSettled([this.database.close(), this.engine.close()]), 3000);
+    this.forgetCache();
     await this.cache.remove();
   }
 }

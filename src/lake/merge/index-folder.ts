@@ -1,20 +1,24 @@
-import { renameSync, writeFileSync } from 'node:fs';
-import { mkdir, readdir, readFile, rename, rm } from 'node:fs/promises';
+import { existsSync, renameSync, writeFileSync } from 'node:fs';
+import { mkdir, readdir, readFile, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import type { Field } from '../model/fields.js';
 import type { DataFile } from '../model/files.js';
 import { needsCopy } from '../model/needs-copy.js';
+import type { FilePart } from '../parquet/excerpt.js';
 import type { TablePlan } from '../schema/table-plan.js';
 import { cacheName, type FileCache } from '../work/file-cache.js';
-import type { FileReading } from '../work/file-work.js';
+import { type FileReading, withPins } from '../work/file-work.js';
 import { ENTRY_BYTES, writeEntries, writeEntriesIfSorted } from './position-index.js';
-import { type Identity, scanWithDigests } from './row-digest.js';
+import { type Identity, scannedFields, scanWithDigests } from './row-digest.js';
 
 const FILES_AT_A_TIME = 128;
 const SMALL_FILE_ROWS = 1500;
 /** Partitions with keys of their own each need another index of a file. So does a table without a key after DDL. */
 const IDENTITIES_KEPT = 4;
+
+export const rowsOf = (part: FilePart): number => part.span?.rows ?? part.records;
+export const indexBytes = (part: FilePart): number => rowsOf(part) * ENTRY_BYTES;
 
 /** A table's indexes from one commit to the next. */
 export class TableIndexes {
@@ -39,7 +43,7 @@ export class TableIndexes {
     for (const name of await folder.list()) {
       const [file = '', signature = ''] = name.split('-');
       const isUseful = files.has(file) && this.signatures.includes(signature);
-      if (!isUseful && !this.early.has(join(path, name))) await rm(join(path, name), { force: true });
+      if (!isUseful && !this.early.has(join(path, name))) this.cache.space.remove('index', join(path, name));
     }
     return folder;
   }
@@ -50,14 +54,16 @@ export class TableIndexes {
     if (!latest || !isDeepStrictEqual(latest.fields, fields)) return;
     early.clear();
     for (const file of files) early.add(latest.folder.pathOf(file));
-    await latest.folder.build(work, files);
+    for (const file of files) await withPins(work, (pinned) => latest.folder.provide(pinned, [file]));
   }
 }
 
-/** One table's position indexes in the local cache: one for each data file. */
+/** One table's position indexes in the local cache: one for each data file, or for some of its row groups. */
 export class IndexFolder {
   readonly signature: string;
-  private readonly names = new Map<DataFile, string>();
+  /** What is read of a file to index it. */
+  readonly fields: Field[];
+  private readonly names = new Map<FilePart, string>();
 
   constructor(
     private readonly folder: string,
@@ -65,10 +71,15 @@ export class IndexFolder {
     private readonly identity: Identity,
   ) {
     this.signature = cacheName(identity.signature);
+    this.fields = scannedFields(plan, identity.bindings);
   }
 
-  pathOf(file: DataFile): string {
+  pathOf(file: FilePart): string {
     return join(this.folder, this.nameOf(file));
+  }
+
+  has(file: FilePart): boolean {
+    return existsSync(this.pathOf(file));
   }
 
   list(): Promise<string[]> {
@@ -76,21 +87,32 @@ export class IndexFolder {
   }
 
   /** Returns the files that have no index. */
-  async missingAmong(files: DataFile[]): Promise<DataFile[]> {
+  async missingAmong(files: FilePart[]): Promise<FilePart[]> {
     const present = new Set(await this.list());
     return files.filter((file) => !present.has(this.nameOf(file)));
   }
 
-  async build(work: FileReading, files: DataFile[]): Promise<void> {
-    if (files.length > 0) await mkdir(this.folder, { recursive: true });
-    const small = files.filter((file) => file.records <= SMALL_FILE_ROWS);
-    const large = files.filter((file) => file.records > SMALL_FILE_ROWS);
-    while (small.length > 1) await this.buildTogether(work, small.splice(0, FILES_AT_A_TIME));
-    for (const file of [...small, ...large]) await this.buildOne(work, file);
+  /** Builds the indexes that are missing. They count towards the cache's bound, and stay while the work pins them. */
+  async provide(work: FileReading, files: FilePart[]): Promise<void> {
+    for (const file of files) work.cache.space.use('index', this.pathOf(file), indexBytes(file), work.pins);
+    await this.build(work, await this.missingAmong(files));
   }
 
-  private nameOf(file: DataFile): string {
-    const name = this.names.get(file) ?? `${cacheName(file.path)}-${this.signature}`;
+  async build(work: FileReading, files: FilePart[]): Promise<void> {
+    if (files.length > 0) await mkdir(this.folder, { recursive: true });
+    // Files that are indexed together are all in the cache at once.
+    const mostBytes = work.cache.space.mostBytes / (4 * FILES_AT_A_TIME);
+    const isSmall = (file: FilePart) =>
+      !file.span && file.records <= SMALL_FILE_ROWS && file.bytes <= mostBytes;
+    const [small, large] = [files.filter(isSmall), files.filter((file) => !isSmall(file))];
+    while (small.length > 1)
+      await withPins(work, (pinned) => this.buildTogether(pinned, small.splice(0, FILES_AT_A_TIME)));
+    for (const file of [...small, ...large]) await withPins(work, (pinned) => this.buildOne(pinned, file));
+  }
+
+  private nameOf(file: FilePart): string {
+    const rows = file.span ? `-${file.span.first}` : '';
+    const name = this.names.get(file) ?? `${cacheName(file.path)}-${this.signature}${rows}`;
     this.names.set(file, name);
     return name;
   }
@@ -115,7 +137,7 @@ export class IndexFolder {
     }
   }
 
-  private buildOne(work: FileReading, file: DataFile): Promise<void> {
+  private buildOne(work: FileReading, file: FilePart): Promise<void> {
     return work.cache.withScratchFile(async (partial) => {
       const rows = await scanWithDigests(work, [file], this.plan, this.identity);
       const entries = `(SELECT digest, pos AS number FROM ${rows})`;
@@ -123,8 +145,8 @@ export class IndexFolder {
       const records =
         (likelySorted ? await writeEntriesIfSorted(work, entries, partial) : undefined) ??
         (await writeEntries(work, entries, partial));
-      if (records !== file.records)
-        throw needsCopy(`${file.path} has ${records} rows rather than ${file.records}`);
+      if (records !== rowsOf(file))
+        throw needsCopy(`${file.path} has ${records} rows rather than ${rowsOf(file)}`);
       await rename(partial, this.pathOf(file));
     });
   }

@@ -1,18 +1,18 @@
-import type { DataFile, FileWithDeletes } from '../model/files.js';
+import type { FileWithDeletes } from '../model/files.js';
 import { needsCopy } from '../model/needs-copy.js';
 import type { Deletion } from '../parquet/deletes.js';
 import type { TextRows } from '../values/text-rows.js';
-import { fieldColumn, type FileReading, type FileWork, queryRows, sideBySide } from '../work/file-work.js';
+import { type FileReading, type FileWork, queryRows, sideBySide } from '../work/file-work.js';
 import type { DeleteReader } from '../model/lake-table.js';
 import type { Binding } from '../schema/table-plan.js';
 import type { IndexFolder } from './index-folder.js';
-import { filesInRange } from './key-bounds.js';
 import { seqAmong } from './membership.js';
 import { type Identity, identityOf } from './row-digest.js';
-import { EVERY_ROW, RowLookup, type RowSearch } from './row-lookup.js';
+import { EVERY_ROW, type Pruning, RowLookup, type RowSearch } from './row-lookup.js';
 import type { RowWriter } from './row-writer.js';
 import { typedRows, type TypedRows } from './typed-rows.js';
 import { fromOldRows, restoreUnchanged } from './unchanged-values.js';
+import { keyColumns, WantedKeys } from './wanted-keys.js';
 
 /** The rows that some changes apply to. */
 export interface MirrorBase {
@@ -56,19 +56,27 @@ export async function applyChanges(
   if (kept.length > 0 && operations.has('O')) lines = fromOldRows(lines, kept);
   const changes = { ...lines, sql: `(SELECT *, ${identity.digest} AS digest FROM ${lines.sql})` };
 
-  const lead = identity.bindings[0]?.field;
-  const described = async () => (await base.files({ statisticsOf: lead!.id })).map(({ file }) => file);
-  const prune = async (files: DataFile[]) =>
-    lead && key.length > 0
-      ? filesInRange(work.duck, '(FROM net WHERE stored)', lead, files, described)
-      : files;
+  const keyFields = key.map(({ field }) => field);
+  const pruning: Pruning = {
+    keys: () => WantedKeys.read(work.duck, '(FROM net WHERE stored)', keyFields),
+    described: async (statisticsOf) => (await base.files({ statisticsOf })).map(({ file }) => file),
+  };
+  // While a backfill gives a column its values, what old files store of it does not count.
+  const prunes =
+    key.length > 0 && !plan.backfill.pending.some(({ field }) => keyFields.some(({ id }) => id === field.id));
   const indexes = await base.openIndexes(identity);
-  const lookup = new RowLookup(work, base.deleteReader, indexes, await base.files(), prune);
+  const lookup = new RowLookup(
+    work,
+    base.deleteReader,
+    indexes,
+    await base.files(),
+    prunes ? pruning : undefined,
+  );
 
   const bytes = parts.reduce((sum, part) => sum + part.bytes, 0);
   const { search, rows } =
     key.length > 0
-      ? await lastPerKey(work, changes, bytes, identity, lookup, base)
+      ? await lastPerKey(work, changes, bytes, lookup, base)
       : await countPerRow(work, changes, bytes, lookup);
   const findDeletions = async (on: FileReading) => {
     const found = await search(on);
@@ -88,7 +96,6 @@ async function lastPerKey(
   work: FileReading,
   changes: TypedRows,
   bytes: number,
-  identity: Identity,
   lookup: RowLookup,
   base: MirrorBase,
 ): Promise<NetChange> {
@@ -99,7 +106,7 @@ async function lastPerKey(
     `CREATE OR REPLACE TEMP TABLE net AS
      SELECT digest, max(seq * 2 + (op IN ('I', 'U'))::INTEGER) AS last,
        ${base.mayHoldInserts ? 'true' : `NOT (${firstIsInsert})`} AS stored,
-       any_value(${fieldColumn(identity.bindings[0]!.field.id)}) AS lead
+       ${keyColumns(base.key.map(({ field }) => field))}
      FROM ${changes.sql} GROUP BY digest`,
   );
   const search = await lookup.prepare(`(SELECT digest, ${EVERY_ROW} AS number FROM net WHERE stored)`);

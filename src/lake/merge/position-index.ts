@@ -4,7 +4,7 @@
  * that a batch looks for, it is how many rows to find. Only the blocks that may hold a wanted digest are read, so a
  * few keys cost a read each however large the table is, and many keys cost one pass.
  */
-import { appendFileSync, closeSync, openSync, readSync } from 'node:fs';
+import { appendFileSync, closeSync, openSync, readSync, writeSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { columnWords, streamChunks } from '../../batch/duckdb-stream.js';
 import { RecentlyUsed } from '../../recently-used.js';
@@ -42,6 +42,17 @@ export class Entries {
 
   get byteLength(): number {
     return this.length * ENTRY_BYTES;
+  }
+
+  /** Stores them in a file of entries, from the entry `first` on. */
+  writeInto(path: string, first: number): void {
+    const file = openSync(path, 'r+');
+    try {
+      if (writeSync(file, this.words, 0, this.byteLength, first * ENTRY_BYTES) < this.byteLength)
+        throw new Error(`The cache file ${path} was cut short.`);
+    } finally {
+      closeSync(file);
+    }
   }
 
   numberAt(index: number): number {

@@ -14,7 +14,14 @@ import { needsCopy } from '../model/needs-copy.js';
 import { mayHoldPartitions, PARTITION_FIELD, partitionRange } from '../model/source-partitions.js';
 import { scanDataFiles } from '../parquet/data-scan.js';
 import { type Deletion, readDeletedParts, writeDeletions } from '../parquet/deletes.js';
-import { fieldColumn, type FileReading, type FileWork, fromStore, temporaryPath } from '../work/file-work.js';
+import {
+  fieldColumn,
+  type FileReading,
+  type FileWork,
+  fromStore,
+  temporaryPath,
+  withPins,
+} from '../work/file-work.js';
 import { type Positions, unionOf } from '../work/positions.js';
 import { isMarked, mark, RowMarks } from '../work/row-marks.js';
 import { decodeKeptRows } from './kept-rows.js';
@@ -104,7 +111,8 @@ export class Remainder implements DeleteReader {
 
   private async replaceIn(work: FileWork, live: LiveFile, partitions: number[] | undefined, kept: RowMarks) {
     const { file } = live;
-    const inScope = partitions && (await rowsOfPartitions(work, file, partitions));
+    const inScope =
+      partitions && (await withPins(work, (pinned) => rowsOfPartitions(pinned, file, partitions)));
     if (!inScope && !kept.has(file)) return void this.removed.add(file.path);
 
     const stays = kept.read(file);

@@ -1,8 +1,8 @@
 import { literal } from '../../batch/duckdb-sql.js';
 import { allFields, type Field } from '../model/fields.js';
-import type { DataFile } from '../model/files.js';
 import { stringifyJson } from '../model/json.js';
 import { scanDataFiles } from '../parquet/data-scan.js';
+import type { FilePart } from '../parquet/excerpt.js';
 import type { Binding, TablePlan } from '../schema/table-plan.js';
 import { isFloat } from '../values/duckdb-values.js';
 import { fieldColumn, type FileReading } from '../work/file-work.js';
@@ -72,16 +72,24 @@ export function sortKey(values: string[]): string {
 /** Stored rows with their `digest`, `file` and `pos`, and the values of the identity and of `more` columns. */
 export async function scanWithDigests(
   work: FileReading,
-  files: DataFile[],
+  files: FilePart[],
   plan: TablePlan,
   identity: Identity,
   more: Binding[] = [],
 ): Promise<string> {
   const bindings = [...new Set([...identity.bindings, ...more])];
-  const fields = [...bindings.map(({ field }) => field), ...(plan.rescued ? [plan.rescued] : [])];
   const exact = bindings.filter(({ rescuable }) => rescuable);
-  const rows = storedRows(await scanDataFiles(work, files, fields, plan.backfill), exact, plan);
+  const rows = storedRows(
+    await scanDataFiles(work, files, scannedFields(plan, bindings), plan.backfill),
+    exact,
+    plan,
+  );
   return `(SELECT *, ${identity.digest} AS digest FROM ${rows})`;
+}
+
+/** The fields that hold the exact values of some columns. */
+export function scannedFields({ rescued }: TablePlan, bindings: Binding[]): Field[] {
+  return [...bindings.map(({ field }) => field), ...(rescued ? [rescued] : [])];
 }
 
 /** Floats are compared as text, in which -0 and +0 differ. */

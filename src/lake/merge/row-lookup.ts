@@ -2,10 +2,13 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { DataFile, FileWithDeletes } from '../model/files.js';
 import type { DeleteReader } from '../model/lake-table.js';
 import { type Deletion, readDeletedParts } from '../parquet/deletes.js';
-import { type FileReading, type FileWork, temporaryPath } from '../work/file-work.js';
+import type { FilePart } from '../parquet/excerpt.js';
+import { type FileReading, type FileWork, temporaryPath, withPins } from '../work/file-work.js';
 import { includes, PositionSet } from '../work/positions.js';
-import type { IndexFolder } from './index-folder.js';
+import { indexBytes, type IndexFolder, rowsOf } from './index-folder.js';
+import { partsToSearch } from './parts-to-search.js';
 import { type Entries, probe, readEntries, writeEntries } from './position-index.js';
+import type { WantedKeys } from './wanted-keys.js';
 
 /** As a `number` to look for: every row with that digest. */
 export const EVERY_ROW = 0xffffffff;
@@ -15,7 +18,9 @@ const KEYS_AT_A_TIME = 32_768;
  * If no more than this lacks an index, building the indexes costs less than reading the bounds that might rule files
  * out.
  */
-const NOT_WORTH_PRUNING = { files: 4, rows: 50_000 };
+const NOT_WORTH_PRUNING = { files: 4, rows: 50_000, bytes: 1024 * 1024 };
+/** The share of the cache that the indexes of one search may take at a time. */
+const CACHE_SHARE = 1 / 2;
 
 export interface FoundRows {
   rows: Deletion[];
@@ -26,57 +31,107 @@ export interface FoundRows {
 /** Needs no temporary table, so it can run on any connection. */
 export type RowSearch = (work: FileReading) => Promise<FoundRows>;
 
-/** Finds live rows by their identity, through the index of each data file. */
+/** What tells where a batch's keys cannot be. */
+export interface Pruning {
+  keys(): Promise<WantedKeys>;
+  /** The files with the statistics of a field. */
+  described(fieldId: number): Promise<DataFile[]>;
+}
+
+/** Finds live rows by their identity, through the indexes of data files or of their row groups. */
 export class RowLookup {
+  /** All that may hold one of the batch's keys. */
+  private candidates: FilePart[] | undefined;
+
   constructor(
     private readonly work: FileWork,
     private readonly table: DeleteReader,
     private readonly indexes: IndexFolder,
     private readonly files: FileWithDeletes[],
-    /** Leaves out the files whose bounds show that they hold none of the batch's keys. */
-    private readonly prune: (files: DataFile[]) => Promise<DataFile[]>,
+    private readonly pruning: Pruning | undefined,
   ) {}
 
   async find(wanted: string): Promise<FoundRows> {
     return (await this.prepare(wanted))(this.work);
   }
 
-  /** `wanted` has distinct `digest`s, each with the `number` of rows to find. */
+  /** `wanted` has distinct `digest`s of the batch, each with the `number` of rows to find. */
   async prepare(wanted: string): Promise<RowSearch> {
     const keysPath = await temporaryPath(this.work);
     if ((await writeEntries(this.work, wanted, keysPath)) === 0)
       return () => Promise.resolve({ rows: [], incomplete: false });
-
-    const files = this.files.filter(({ file }) => file.records > 0);
-    const missing = await this.indexes.missingAmong(files.map(({ file }) => file));
-    const rows = missing.reduce((sum, file) => sum + file.records, 0);
-    const prunes = rows > NOT_WORTH_PRUNING.rows || missing.length > NOT_WORTH_PRUNING.files;
-    const needed = prunes ? await this.prune(missing) : missing;
-    const pruned = new Set(missing);
-    for (const file of needed) pruned.delete(file);
-    const candidates = files.filter(({ file }) => !pruned.has(file));
-    return async (work) => {
-      await this.indexes.build(work, needed);
-      return this.search(work, candidates, keysPath);
-    };
+    const candidates = (this.candidates ??= await this.findCandidates());
+    return (work) => this.search(work, candidates, keysPath);
   }
 
-  private async search(work: FileReading, files: FileWithDeletes[], keysPath: string): Promise<FoundRows> {
+  /** Those with an index come first, so that it is used before another may take its room. */
+  private async findCandidates(): Promise<FilePart[]> {
+    const { work, indexes, pruning } = this;
+    const files = this.files.map(({ file }) => file).filter(({ records }) => records > 0);
+    const missing = await indexes.missingAmong(files);
+    const lacksIndex = new Set(missing);
+    const indexed = files.filter((file) => !lacksIndex.has(file));
+    const toFetch = ({ path, bytes }: FilePart) => (work.cache.hasWhole(work.store, path) ? 0 : bytes);
+    const isLittle =
+      missing.length <= NOT_WORTH_PRUNING.files &&
+      total(missing, rowsOf) <= NOT_WORTH_PRUNING.rows &&
+      total(missing, toFetch) <= NOT_WORTH_PRUNING.bytes;
+    if (!pruning || isLittle) return [...indexed, ...missing];
+
+    const keys = await pruning.keys();
+    const inRange = await keys.filesInRange(missing, () => pruning.described(keys.lead.id));
+    const allIndexesFit = total(files, indexBytes) <= work.cache.space.mostBytes * CACHE_SHARE;
+    return [...indexed, ...(await partsToSearch(work, inRange, { keys, indexes, allIndexesFit }))];
+  }
+
+  private async search(work: FileReading, candidates: FilePart[], keysPath: string): Promise<FoundRows> {
+    const byPath = new Map(this.files.map((live) => [live.file.path, live]));
     const hits = new Map<FileWithDeletes, PositionSet>();
+    const searchIn = async (part: FilePart, keys: Entries) => {
+      const live = byPath.get(part.path)!;
+      const matches = await probe(this.indexes.pathOf(part), rowsOf(part), keys);
+      const taken =
+        matches.length > 0 ? take(matches, keys, await readDeletedParts(work, this.table, live)) : [];
+      if (taken.length > 0 && !hits.has(live)) hits.set(live, new PositionSet(part.records));
+      hits.get(live)?.add(taken);
+      await nextTurn();
+    };
+
     let incomplete = false;
-    for await (const keys of readEntries(keysPath, KEYS_AT_A_TIME)) {
-      for (const live of files) {
-        const matches = await probe(this.indexes.pathOf(live.file), live.file.records, keys);
-        const taken =
-          matches.length > 0 ? take(matches, keys, await readDeletedParts(work, this.table, live)) : [];
-        if (taken.length > 0 && !hits.has(live)) hits.set(live, new PositionSet(live.file.records));
-        hits.get(live)?.add(taken);
-        await nextTurn();
-      }
-      incomplete ||= lacksRows(keys);
+    const rounds = inRounds(candidates, work.cache.space.mostBytes * CACHE_SHARE);
+    for (const parts of rounds) {
+      await withPins(work, async (pinned) => {
+        await this.indexes.provide(pinned, parts);
+        let first = 0;
+        for await (const keys of readEntries(keysPath, KEYS_AT_A_TIME)) {
+          for (const part of parts) await searchIn(part, keys);
+          if (parts === rounds.at(-1)) incomplete ||= lacksRows(keys);
+          // The next round must know how many rows are still wanted.
+          else keys.writeInto(keysPath, first);
+          first += keys.length;
+        }
+      });
     }
     return { rows: [...hits].map(([live, set]) => ({ live, positions: set.positions() })), incomplete };
   }
+}
+
+const total = (parts: FilePart[], size: (part: FilePart) => number) =>
+  parts.reduce((sum, part) => sum + size(part), 0);
+
+/** One or more lists of parts, whose indexes each fit in a number of bytes. */
+function inRounds(parts: FilePart[], mostBytes: number): FilePart[][] {
+  const rounds: FilePart[][] = [[]];
+  let bytes = 0;
+  for (const part of parts) {
+    if (bytes > 0 && bytes + indexBytes(part) > mostBytes) {
+      rounds.push([]);
+      bytes = 0;
+    }
+    rounds.at(-1)!.push(part);
+    bytes += indexBytes(part);
+  }
+  return rounds;
 }
 
 /** Keeps the matches that are not deleted and still wanted, and counts them off. */

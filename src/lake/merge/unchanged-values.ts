@@ -5,10 +5,11 @@
  */
 import type { DataFile } from '../model/files.js';
 import { needsCopy } from '../model/needs-copy.js';
+import { partsHolding } from '../parquet/excerpt.js';
 import type { Binding, TablePlan } from '../schema/table-plan.js';
 import { duckType } from '../values/duckdb-types.js';
 import { sizeSql } from '../values/value-sizes.js';
-import { fieldColumn, type FileReading, type FileWork, queryRows } from '../work/file-work.js';
+import { fieldColumn, type FileReading, type FileWork, queryRows, withPins } from '../work/file-work.js';
 import { type Positions, withPositions } from '../work/positions.js';
 import { seqAmong } from './membership.js';
 import { type Identity, scanWithDigests } from './row-digest.js';
@@ -21,6 +22,8 @@ const STORED = -1;
 const SLICE_SHARE = 1 / 14;
 /** In a batch that needs several slices, the number of the slice whose rows have all their values already. */
 const COMPLETE = -1;
+/** So many row groups of a remote file are fetched side by side. */
+const GROUPS_AT_A_TIME = 4;
 
 function valueColumns({ field }: Binding, exact: boolean): string[] {
   return exact ? [fieldColumn(field.id), exactColumn(field.id)] : [fieldColumn(field.id)];
@@ -218,9 +221,20 @@ async function insertStored(
   file: DataFile,
   positions: Positions,
 ): Promise<void> {
-  const rows = await scanWithDigests(work, [file], plan, identity, kept);
-  const range = `pos BETWEEN ${positions[0]} AND ${positions.at(-1)}`;
-  await withPositions(work, positions, (wanted) =>
-    work.duck.run(`INSERT INTO ${target} FROM ${rows} WHERE ${range} AND pos IN ${wanted}`),
-  );
+  const parts = await partsHolding(work, file, positions);
+  while (parts.length > 0) {
+    const some = parts.splice(0, GROUPS_AT_A_TIME);
+    const [first, last] = [some[0]!.span, some.at(-1)!.span];
+    const among =
+      first && last
+        ? positions.filter((pos) => pos >= first.first && pos < last.first + last.rows)
+        : positions;
+    await withPins(work, async (pinned) => {
+      const rows = await scanWithDigests(pinned, some, plan, identity, kept);
+      const range = `pos BETWEEN ${among[0]} AND ${among.at(-1)}`;
+      await withPositions(work, among, (wanted) =>
+        work.duck.run(`INSERT INTO ${target} FROM ${rows} WHERE ${range} AND pos IN ${wanted}`),
+      );
+    });
+  }
 }

@@ -1,6 +1,7 @@
 import { rm } from 'node:fs/promises';
 import { identifier } from '../../batch/duckdb-sql.js';
 import { TidebergError } from '../../errors.js';
+import { inParallel } from '../../parallel.js';
 import { transformSql } from '../layout/transform-sql.js';
 import { transformFunction } from '../layout/transforms.js';
 import type { Field, FieldType } from '../model/fields.js';
@@ -9,6 +10,7 @@ import type { WritableTable } from '../model/lake-table.js';
 import type { Value } from '../model/value.js';
 import { isFloat, parseValueText, valueText } from '../values/duckdb-values.js';
 import { fieldColumn, type FileWork, queryRows, temporaryPath } from '../work/file-work.js';
+import { withKeyFilter } from './key-filter.js';
 import { type ParquetFile, type ParquetOptions, writeParquet } from './parquet-file.js';
 import { PARTITION_FIELD, partitionLabel } from '../model/source-partitions.js';
 import {
@@ -63,14 +65,17 @@ export async function writeDataFiles(work: FileWork, input: RowsToWrite): Promis
   const order = sortable ? orderTerms(table) : [];
   const options = parquetOptions(input, order.length > 0 || input.keepArranged === true);
   const groupRows = rowGroupRows(work, input);
+  const key = table.fields.filter(({ id }) => table.keyFieldIds.includes(id));
 
-  const write = async (from: string, rows: number, split?: ParquetOptions['split']) =>
-    writeParquet(work.duck, from, await temporaryPath(work), {
+  const write = async (from: string, rows: number, split?: ParquetOptions['split']) => {
+    const written = await writeParquet(work.duck, from, await temporaryPath(work), {
       ...options,
       split,
       // The writer allocates for a whole row group, however few rows come.
       rowGroupRows: Math.min(groupRows, 2048 + 8 * rows),
     });
+    return inParallel(written, 1, (file) => withKeyFilter(work.duck, file, options.fields, key));
+  };
   const output = ({ localPath, ...file }: ParquetFile, partition: Value[] = []): DataFile => {
     const label = partitionLabel(file.statistics);
     const path = table.newDataFileUrl([...(input.labels ?? []), ...(label ? [label] : [])]);

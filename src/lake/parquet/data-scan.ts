@@ -1,12 +1,20 @@
 import { fileList } from '../../batch/duckdb-sql.js';
+import { inParallel } from '../../parallel.js';
 import { type Backfill, generationOf, NO_BACKFILL, requireBackfillIntact } from '../model/backfill.js';
 import type { Field } from '../model/fields.js';
-import { type DataFile, requireReadable } from '../model/files.js';
+import { requireReadable } from '../model/files.js';
 import { stringifyJson } from '../model/json.js';
 import { duckType } from '../values/duckdb-types.js';
 import { initialDefaultSql } from '../values/initial-defaults.js';
 import { backfilledValue } from '../values/recipes.js';
-import { fieldColumn, type FileReading, localPaths, queryRows } from '../work/file-work.js';
+import {
+  fieldColumn,
+  type FileReading,
+  fromStore,
+  PARALLEL_DOWNLOADS,
+  queryRows,
+} from '../work/file-work.js';
+import { fetchPart, type FilePart } from './excerpt.js';
 
 interface SchemaNode {
   file_name: string;
@@ -18,28 +26,33 @@ interface SchemaNode {
 /**
  * A subquery over one or more Parquet files, with a `fieldColumn` for each field, `file` (an index into `files`)
  * and `pos`. No deletes are applied. DuckDB's own reading by field id cannot be used: lists crash it.
- * With a `backfill`, old files read as they will once it has rewritten them.
+ * With a `backfill`, old files read as they will once it has rewritten them. Of a remote file, only what
+ * the scan needs is fetched.
  */
 export async function scanDataFiles(
   work: FileReading,
-  files: DataFile[],
+  files: FilePart[],
   fields: Field[],
   backfill: Backfill = NO_BACKFILL,
 ): Promise<string> {
   requireReadable(files);
   requireBackfillIntact(files, backfill);
-  return scanLocalFiles(work, files, await localPaths(work, files), fields, backfill);
+  const fetching = inParallel(files, PARALLEL_DOWNLOADS, (file) => fetchPart(work, file, fields));
+  const local = await fromStore(work, fetching);
+  const [paths, firstRows] = [local.map(({ path }) => path), local.map(({ firstRow }) => firstRow)];
+  return scanLocalFiles(work, files, paths, fields, backfill, firstRows);
 }
 
-/** As `scanDataFiles`, given the local path of each file. */
+/** As `scanDataFiles`, given the local path of each file, and for an excerpt the position of its first row. */
 export async function scanLocalFiles(
   work: FileReading,
-  files: DataFile[],
+  files: FilePart[],
   paths: string[],
   fields: Field[],
   backfill: Backfill = NO_BACKFILL,
+  firstRows: number[] = [],
 ): Promise<string> {
-  const columnsByPath = await topLevelColumns(work, paths);
+  const columnsByPath = await topLevelColumns(work, [...new Set(paths)]);
 
   const groups = new Map<string, { columns: SchemaNode[]; members: number[] }>();
   paths.forEach((path, index) => {
@@ -48,6 +61,7 @@ export async function scanLocalFiles(
       columns.map((column) => [column.id, column.name]),
       files[index]!.constants ?? {},
       generationOf(files[index]!),
+      files[index]!.span ? index : null,
     ]);
     if (!groups.has(outline)) groups.set(outline, { columns, members: [] });
     groups.get(outline)!.members.push(index);
@@ -57,7 +71,7 @@ export async function scanLocalFiles(
     // Files that were imported into a table have no ids.
     const places = new Map(columns.map((column, index) => [column.id ?? column.name, index]));
     const first = files[members[0]!]!;
-    const { constants = {} } = first;
+    const { constants = {}, span } = first;
     const values = fields.map((field) => {
       const place = places.get(field.id) ?? places.get(field.name);
       const absent = field.id in constants ? { ...field, 'initial-default': constants[field.id] } : field;
@@ -66,8 +80,13 @@ export async function scanLocalFiles(
       return `, CAST(${value} AS ${duckType(field.type)}) AS ${fieldColumn(field.id)}`;
     });
     const source = `read_parquet(${fileList(members.map((index) => paths[index]!))}, hive_partitioning = false)`;
-    return `SELECT [${members.join(', ')}][file_index::BIGINT + 1] AS file, file_row_number AS pos ${values.join('')}
-      FROM ${source} AS stored(${columns.map((_, index) => `x${index}`).join(', ')})`;
+    const skipped = firstRows[members[0]!] ?? 0;
+    const inSpan = span
+      ? `WHERE file_row_number BETWEEN ${span.first - skipped} AND ${span.first + span.rows - 1 - skipped}`
+      : '';
+    const pos = skipped > 0 ? `file_row_number + ${skipped}` : 'file_row_number';
+    return `SELECT [${members.join(', ')}][file_index::BIGINT + 1] AS file, ${pos} AS pos ${values.join('')}
+      FROM ${source} AS stored(${columns.map((_, index) => `x${index}`).join(', ')}) ${inSpan}`;
   });
   return `(${scans.join(' UNION ALL ')})`;
 }

@@ -9,7 +9,7 @@ import {
   noFileChanges,
 } from '../model/files.js';
 import type { DeleteReader, WritableTable } from '../model/lake-table.js';
-import type { FileReading, FileWork } from '../work/file-work.js';
+import { type FileReading, type FileWork, withPins } from '../work/file-work.js';
 import { type Positions, unionOf, withPositions } from '../work/positions.js';
 
 export interface Deletion {
@@ -54,7 +54,8 @@ export async function readDeletedParts(
 ): Promise<Positions[]> {
   const parts = [];
   for (const from of deletes.filter(({ unreadable }) => !unreadable)) {
-    parts.push(await known.obtain(keyOf(from, file), () => table.readDeletes(work, from, file)));
+    const read = () => withPins(work, (pinned) => table.readDeletes(pinned, from, file));
+    parts.push(await known.obtain(keyOf(from, file), read));
   }
   return parts;
 }

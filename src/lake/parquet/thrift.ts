@@ -71,6 +71,14 @@ export function itemsOf(value: Thrift | undefined): Thrift[] {
   return items;
 }
 
+export function integerOf(value: Thrift | undefined): number {
+  return readerOf(value, value?.type === I32 ? I32 : I64, 'number').signed();
+}
+
+export function binaryOf(value: Thrift | undefined): Uint8Array {
+  return readerOf(value, BINARY, 'string').binary();
+}
+
 function readerOf(value: Thrift | undefined, type: number, name: string): Reader {
   if (value?.type !== type) throw new Error(`a ${name} is missing`);
   return new Reader(value.bytes);
@@ -108,7 +116,13 @@ class Reader {
     return { type, bytes: this.bytes.subarray(start, this.at) };
   }
 
-  private signed(): number {
+  binary(): Uint8Array {
+    const length = this.unsigned();
+    this.advance(length);
+    return this.bytes.subarray(this.at - length, this.at);
+  }
+
+  signed(): number {
     const zigzag = this.unsigned();
     return zigzag % 2 === 0 ? zigzag / 2 : -(zigzag + 1) / 2;
   }

@@ -1,13 +1,9 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { mkdirSync, renameSync, utimesSync } from 'node:fs';
-import { readdir, rm, stat } from 'node:fs/promises';
+import { existsSync, mkdirSync, renameSync, statSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { CacheSpace, type Pins } from '../../cache-space.js';
 import type { Store } from '../../storage/store.js';
-
-const KEPT_BYTES = 1024 * 1024 * 1024;
-/** A file that was fetched this recently may still be read by a running statement. */
-const IN_USE_MS = 10 * 60_000;
-const TRIM_EVERY_MS = 10_000;
 
 /** A name for the local cache that stands for a URL or any other text. */
 export function cacheName(text: string): string {
@@ -19,35 +15,57 @@ export function cacheName(text: string): string {
  * of date. Calls that touch no content are synchronous, as a trip through the thread pool costs many times more.
  */
 export class FileCache {
+  readonly space: CacheSpace;
   private readonly copies: string;
   private readonly scratch: string;
-  private trimmedAt = 0;
 
   constructor(readonly folder: string) {
+    this.space = CacheSpace.of(folder);
     this.copies = join(folder, 'files');
     this.scratch = join(folder, 'scratch');
   }
 
-  async fetch(store: Store, url: string): Promise<string> {
+  /** Whether all of a file can be read without a request. */
+  hasWhole(store: Store, url: string): boolean {
+    return store.localPath(url) !== undefined || existsSync(this.pathOf(url));
+  }
+
+  /** `bytes` is the file's size, if that is known. */
+  async fetch(store: Store, url: string, bytes = 0, pins?: Pins): Promise<string> {
     const inPlace = store.localPath(url);
     if (inPlace) return inPlace;
-    const path = join(this.copies, cacheName(url));
-    const now = new Date();
-    try {
-      utimesSync(path, now, now);
-    } catch {
-      await this.makeRoom();
+    const path = this.pathOf(url);
+    if (!existsSync(path)) {
+      this.space.use('copy', path, bytes, pins);
       await store.download(url, path);
     }
+    this.space.use('copy', path, statSync(path, { throwIfNoEntry: false })?.size ?? bytes, pins);
     return path;
   }
 
-  /** Takes over a file that was just uploaded, as the next look-up or compaction is likely to read it. */
-  async keep(url: string, localPath: string): Promise<void> {
-    await this.makeRoom();
-    const idle = new Date(Date.now() - IN_USE_MS);
-    utimesSync(localPath, idle, idle);
-    renameSync(localPath, join(this.copies, cacheName(url)));
+  /** The path of a file of about so many bytes, which `write` makes unless the cache has one by that name. */
+  async obtain(
+    name: string,
+    bytes: number,
+    pins: Pins | undefined,
+    write: (path: string) => Promise<void>,
+  ): Promise<string> {
+    const path = this.pathOf(name);
+    this.space.use('copy', path, bytes, pins);
+    if (existsSync(path)) return path;
+    await this.withScratchFile(async (draft) => {
+      await write(draft);
+      this.keep(name, draft);
+    });
+    return path;
+  }
+
+  /** Takes over a local file, such as one that was just uploaded and that a look-up or compaction is likely to read. */
+  keep(url: string, localPath: string): void {
+    const path = this.pathOf(url);
+    mkdirSync(this.copies, { recursive: true });
+    renameSync(localPath, path);
+    this.space.keep('copy', path, statSync(path).size);
   }
 
   scratchPath(): Promise<string> {
@@ -66,21 +84,7 @@ export class FileCache {
     }
   }
 
-  private async makeRoom(): Promise<void> {
-    mkdirSync(this.copies, { recursive: true });
-    if (Date.now() - this.trimmedAt < TRIM_EVERY_MS) return;
-    this.trimmedAt = Date.now();
-    const files = [];
-    for (const name of await readdir(this.copies)) {
-      const path = join(this.copies, name);
-      const found = await stat(path).catch(() => undefined);
-      if (found) files.push({ path, bytes: found.size, idleMs: Date.now() - found.mtimeMs });
-    }
-    let total = 0;
-    for (const file of files.sort((a, b) => a.idleMs - b.idleMs)) {
-      total += file.bytes;
-      const stale = file.idleMs > 6 * IN_USE_MS;
-      if (stale || (total > KEPT_BYTES && file.idleMs >= IN_USE_MS)) await rm(file.path, { force: true });
-    }
+  private pathOf(name: string): string {
+    return join(this.copies, cacheName(name));
   }
 }

@@ -1,6 +1,7 @@
 import { rm } from 'node:fs/promises';
 import type { DuckDBConnection } from '@duckdb/node-api';
 import type { Engine, RunOptions, Turn, Work } from '../../batch/engine.js';
+import { Pins } from '../../cache-space.js';
 import { inParallel } from '../../parallel.js';
 import type { Store } from '../../storage/store.js';
 import type { FileCache } from './file-cache.js';
@@ -12,6 +13,8 @@ export interface FileReading {
   cache: FileCache;
   /** Set when other pipelines share the engine. */
   turn?: Turn;
+  /** Keeps the files that it fetches in the cache. */
+  pins?: Pins;
 }
 
 export interface FileWork extends FileReading {
@@ -27,7 +30,7 @@ export interface FileWork extends FileReading {
 }
 
 const PARALLEL_UPLOADS = 8;
-const PARALLEL_DOWNLOADS = 4;
+export const PARALLEL_DOWNLOADS = 4;
 
 /**
  * Runs work in DuckDB, and only then uploads the files that it made, so that a slow store does not hold one of the
@@ -49,7 +52,7 @@ export async function runFileWork<T>(
     const fromTheStart: Work<T> = (duck, turn) => {
       outputs.clear();
       contents.clear();
-      return work({ ...shared, duck, turn });
+      return withPins({ ...shared, duck, turn }, work);
     };
     const result = await engine.run(fromTheStart, { ...options, repeatable: true });
     const files = [...[...outputs].map(([path, url]) => [url, path] as const), ...contents];
@@ -57,7 +60,7 @@ export async function runFileWork<T>(
       written.push(url);
       if (typeof source !== 'string') return store.write(url, source);
       await store.upload(url, source);
-      if (!store.localPath(url)) await cache.keep(url, source);
+      if (!store.localPath(url)) cache.keep(url, source);
     });
     return { result, written };
   } catch (error) {
@@ -65,6 +68,19 @@ export async function runFileWork<T>(
     throw error;
   } finally {
     for (const path of temporaries) await rm(path, { force: true, recursive: true });
+  }
+}
+
+/** The files that `use` fetches may leave the cache as soon as it ends. */
+export async function withPins<Kind extends FileReading, T>(
+  work: Kind,
+  use: (work: Kind) => Promise<T>,
+): Promise<T> {
+  const pins = new Pins();
+  try {
+    return await use({ ...work, pins });
+  } finally {
+    pins.release();
   }
 }
 
@@ -96,10 +112,12 @@ export function fromStore<T>(work: FileReading, waiting: Promise<T>): Promise<T>
 }
 
 /** Paths at which DuckDB can read the files. */
-export function localPaths(work: FileReading, files: { path: string }[]): Promise<string[]> {
+export function localPaths(work: FileReading, files: { path: string; bytes?: number }[]): Promise<string[]> {
   return fromStore(
     work,
-    inParallel(files, PARALLEL_DOWNLOADS, ({ path }) => work.cache.fetch(work.store, path)),
+    inParallel(files, PARALLEL_DOWNLOADS, ({ path, bytes }) =>
+      work.cache.fetch(work.store, path, bytes, work.pins),
+    ),
   );
 }
 
