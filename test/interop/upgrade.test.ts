@@ -227,6 +227,15 @@ test('a lake of the first release is carried on after a kill, and nothing is cop
   );
   await runCliOk(['verify'], { db });
 
+  // The release published a partitioned table as a whole, and its files do not tell their rows' partitions.
+  const listed = (table: string) =>
+    db.value('SELECT count(*)::int FROM pg_publication_rel WHERE prrelid = $1::regclass', [table]);
+  await relay.waitFor(async () => (await listed('partitioned')) === 0);
+  expect(await listed('low')).toBe(sites.length);
+  await db.query("UPDATE partitioned SET id = id + 5000, note = 'moved' WHERE id BETWEEN 490 AND 510");
+  await runCliOk(['wait'], { db });
+  expect(relay.output).not.toMatch(COPY_IN_LOG);
+
   // A copy that is asked for must show in both kinds of evidence, or their silence above proved nothing.
   await db.query("SELECT tide.relay_resync('builtin', 'public.changelog')");
   await runCliOk(['wait', 'builtin'], { db });
@@ -234,4 +243,9 @@ test('a lake of the first release is carried on after a kill, and nothing is cop
   const index = lakeTables.findIndex(({ table }) => table === 'changelog');
   const ancestors = await ancestorsOf(postgresCatalog(db), 'changelog');
   expect(signsOfCopy(released[index]!, ancestors)).toContain('rows were added in bulk');
+
+  await db.query('DROP TABLE low');
+  await runCliOk(['wait'], { db });
+  for (const { catalog } of sites)
+    await pyiceberg.expectEqual({ catalog, name: ['lake', 'partitioned'] }, db, 'partitioned');
 });

@@ -254,3 +254,29 @@ test('a changelog that is dropped while it waits for a new partition keeps its l
   await mirror.once();
   expect(await eventsOf(mirror, 't')).toEqual(['read 1', 'insert 3']);
 });
+
+test('a partition with another owner is followed, and costs a changelog none of its changes', async () => {
+  const mirror = await Mirror.running(
+    `${KEYLESS}; CREATE TABLE m (id int PRIMARY KEY) PARTITION BY RANGE (id);
+     CREATE TABLE m1 PARTITION OF m DEFAULT; INSERT INTO m VALUES (1)`,
+    { tables: { t: { mode: 'changelog' } } },
+  );
+  const { db } = mirror;
+  await db.admin.query(
+    `DROP TABLE m1; CREATE TABLE m2 PARTITION OF m DEFAULT; INSERT INTO m VALUES (1); ${keyless('t', 2)}`,
+  );
+  await mirror.statusBecomes('t', 'error');
+  await mirror.relay.waitForOutput(/"table":"public.m".*"Copied"[^]*"table":"public.m".*"Copied"/);
+  await mirror.run('INSERT INTO t VALUES (1, 2)');
+  await db.admin.query(`ALTER TABLE m2 OWNER TO ${db.name}; ALTER TABLE t2 OWNER TO ${db.name}`);
+  await mirror.relay.waitFor(() =>
+    db.value("SELECT NOT EXISTS (SELECT FROM pg_publication_rel WHERE prrelid = 'm'::regclass)"),
+  );
+
+  // The row must not have kept the partition that it was first read from.
+  await mirror.run('DROP TABLE m2');
+  await mirror.expectEqual('m');
+  await mirror.statusBecomes('t', 'streaming');
+  await mirror.caughtUp();
+  expect(await eventsOf(mirror, 't')).toEqual(['read 1', 'insert 2']);
+});

@@ -133,8 +133,10 @@ export class Reconciliation {
     );
     return files.filter(({ file }) => {
       if (file.outdated || file.records === 0 || missedBackfill(file, plan.backfill)) return false;
+      // A row that is kept without comparing its partition may name the wrong one, and outlive the drop of its own.
+      if (!plan.partition) return !partitionRange(file);
       // A file that does not tell its rows' partitions is replaced, or each dropped partition would cost a whole copy.
-      return !plan.partition || (partitionRange(file) && mayHoldPartitions(file, partitions ?? []));
+      return partitionRange(file) && mayHoldPartitions(file, partitions ?? []);
     });
   }
 

@@ -29,11 +29,12 @@ export function prefersLeaves(
   if (description!.kind !== 'p' || settings.userPublication || table.settings.mode === 'append') return false;
   const isPublished = (member: MemberDescription) => !!entryOf(member, settings.publication);
   const leaves = leavesIn(description!);
+  const isMirror = table.settings.mode === 'mirror';
+  // Going back to the whole table leaves a gap in the stream, which only a mirror can make up for.
+  if (!isMirror && !isPublished(description!.members[0]!) && leaves.some(isPublished)) return true;
   if (!leaves.every((leaf) => leaf.relayMayRead && (leaf.relayOwns || isPublished(leaf)))) return false;
-  if (table.settings.mode === 'mirror') return true;
   // A changelog would rather have a new partition's first changes. It can, if each one inherits a primary key.
-  const isByLeavesAlready = !isPublished(description!.members[0]!) && leaves.some(isPublished);
-  return isByLeavesAlready || !description!.uniqueKeys.some(({ primary }) => primary);
+  return isMirror || !description!.uniqueKeys.some(({ primary }) => primary);
 }
 
 /** Throws unless each included child can be published and copied, and sends every column that its parent does. */

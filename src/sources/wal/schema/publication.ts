@@ -134,7 +134,7 @@ export async function applyEdits(
         );
         if (table.identityLike) await giveIdentity(transaction, table);
         await transaction.query(
-          `SET LOCAL lock_timeout = '${timeout}';
+          `SET LOCAL lock_timeout = '${table.identityLike ? EXCLUSIVE_LOCK_TIMEOUT : timeout}';
            ALTER PUBLICATION ${quoteIdentifier(publication)} ${action} TABLE ONLY ${quoteTable(table)}`,
         );
         if (action === 'ADD' && (await mustNotPublish(transaction, table.oid)))
