@@ -136,3 +136,12 @@ test('a new default, and a renamed column with rescued values, cost no read, als
   expect((await mirror.rows('keyed')).filter(({ plan }) => plan === 'basic')).toHaveLength(998);
   await mirror.expectEqual('widened');
 });
+
+test('the reason for a scan names the column that was altered, not one that merely had a default', async () => {
+  const mirror = await Mirror.create(
+    'CREATE TABLE t (id int PRIMARY KEY); ALTER TABLE t ADD shown bool DEFAULT true, ADD rank int',
+  );
+  await mirror.once();
+  await mirror.run('ALTER TABLE t ALTER rank TYPE float8');
+  expect((await mirror.once()).output).toContain('while the column rank changed');
+});

@@ -34,7 +34,10 @@ export function findSilentChange(
   const filenodes = new Map(after.members.map(({ oid, filenode }) => [oid, filenode]));
   if (before.members.some(({ oid, filenode }) => (filenodes.get(oid) ?? filenode) !== filenode)) {
     // TRUNCATE and VACUUM FULL move the table too, but leave its columns alone.
-    const altered = after.columns.find((column) => known.get(column.id)?.version !== column.version);
+    const touched = after.columns.filter((column) => known.get(column.id)?.version !== column.version);
+    // A rewrite also touches every column that was once added with a default, which is not the one to name.
+    const altered =
+      touched.find((column) => !isDeepStrictEqual(known.get(column.id)?.type, column.type)) ?? touched[0];
     if (altered) return `Postgres rewrote the table while the column ${altered.name} changed`;
   }
   const matchesWholeRows = leavesOf(after).some(({ key = after.key }) => key.length === 0);
