@@ -5,20 +5,21 @@ import { metadataFileOf } from '../../sinks/iceberg/format/metadata-json.js';
 import { tempDir } from '../../test/support/cleanup.js';
 import { runCli } from '../../test/support/cli.js';
 import { waitFor } from '../../test/support/wait-for.js';
-import { verify } from '../equality.js';
+import { rememberRows } from '../equality.js';
 import { median, memory, rounded, short, type Case, type Figure } from '../figures.js';
 import { currentMetadata, rowsWritten } from '../lake-writes.js';
 import { Pipelines, Relay } from '../relay.js';
 import { Server } from '../server.js';
 
-const COLUMNS = `id int NOT NULL, store int NOT NULL, token uuid, name text, tier tier, amount numeric, score float8,
-  weight numeric, note text, at timestamp`;
+const COLUMNS = `id int NOT NULL, store int NOT NULL, token uuid, name text, tier tier, amount numeric(12, 2),
+  score float8, weight numeric(6, 1), note text, at timestamp`;
 
-/** One row in 1,000 has the rare label, and as many have numbers that must be rescued. */
+/** One row in 1,000 has the rare label, and as many have a NaN, which must be rescued. */
 const insert = (table: string, first: number, last: number, store = 'n % 20') => `
   INSERT INTO ${table} SELECT n, ${store}, md5((-n)::text)::uuid, 'user-' || n % 9973,
-    (SELECT enum_range(NULL::tier))[1 + (n % 1000 = 0)::int], n % 100000 * 0.01 + (n % 1000 = 1)::int * 1e-20,
-    random(), n % 77 + (n % 1000 = 2)::int * 1e-20, md5(n::text) || ' and so on.', clock_timestamp()
+    (SELECT enum_range(NULL::tier))[1 + (n % 1000 = 0)::int],
+    CASE WHEN n % 1000 = 1 THEN 'NaN' ELSE n % 100000 * 0.01 END,
+    random(), CASE WHEN n % 1000 = 2 THEN 'NaN' ELSE n % 77.0 END, md5(n::text) || ' and so on.', clock_timestamp()
   FROM generate_series(${first}, ${last}) n`;
 
 /** Each partition but `parts_rest` holds a twentieth of the rows, and `parts_nested` and `parts_hashed` two. */
@@ -35,6 +36,10 @@ const PARTITIONS = `
   CREATE TABLE parts_list PARTITION OF parts_listed FOR VALUES IN (5);
   CREATE TABLE parts_rest PARTITION OF parts_listed FOR VALUES IN (6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18);
   CREATE TABLE parts_default PARTITION OF parts_listed DEFAULT`;
+
+const DUCK_COLUMNS = `
+  SELECT json_object_agg(attname, CASE typname WHEN 'tier' THEN 'text' ELSE format_type(atttypid, atttypmod) END)
+  FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = $1::regclass AND attnum > 0`;
 
 /** Changes one row in 1,000. */
 const touch = (table: string) => `UPDATE ${table} SET score = score + 1 WHERE id % 1000 = 7`;
@@ -141,12 +146,21 @@ class Subject {
     const { seconds, peakBytes } = await deliver();
     const read = (await this.rowsRead()) - before;
     const { bySource, fromLake } = await rowsWritten(db, this.lakeName, since);
-    await verify(db, '--pipeline', this.name);
+    await this.expectEqual();
     this.copySeconds ||= seconds;
     this.peaks.push({ peakBytes });
     const count = (rows: number) => rows.toLocaleString('en-US').padStart(9);
     const detail = `read ${count(read)}, written ${count(bySource)}, backfilled ${count(fromLake)}; ${rounded(seconds)} s, ${rounded(peakBytes / 1e6)} MB`;
     this.figures.push({ name, value: seconds / this.copySeconds, unit: 'x', detail });
+  }
+
+  private async expectEqual(): Promise<void> {
+    const columns = await this.db.value<Record<string, string>>(DUCK_COLUMNS, [this.name]);
+    const stored = Object.entries(columns).map(([name, type]) =>
+      type.startsWith('numeric') ? `nullif(${name}, 'NaN') AS ${name}` : name,
+    );
+    const check = await rememberRows(this.db, columns, `(SELECT ${stored.join(', ')} FROM ${this.name}) t`);
+    await check(this.name, this.name);
   }
 
   /** By Postgres's count of what scans returned. A session reports its own at the latest as it ends. */

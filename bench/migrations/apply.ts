@@ -50,8 +50,8 @@ export async function applyMigration(
         paused.push(table);
         continue;
       }
-      // Cardinality, data and constraint errors, and pending trigger events.
-      if (!/^(21|22|23|55006)/.test(error.code!)) throw error;
+      // Cardinality, data and constraint errors, pending trigger events, and the migration's own checks.
+      if (!/^(21|22|23|55006|P0001)/.test(error.code!)) throw error;
       const filled = tables.filter(({ rows }) => rows > 0);
       const suspects = [namedIn(error.table ?? '', filled), namedIn(sql, filled), filled].find(
         (some) => some.length > 0,

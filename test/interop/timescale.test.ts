@@ -29,13 +29,15 @@ test('a wildcard takes hypertables with their chunks, as these come and go', asy
   const tables = Object.entries(KEYS).map(([name, key]) => hypertable(name, key));
   const mirror = await Mirror.create(
     `CREATE EXTENSION timescaledb; ${tables.join('')} ${hypertable('appended')}
+     CREATE TABLE late (LIKE keyed INCLUDING INDEXES);
      CREATE TABLE empty (id int, day int, v text, PRIMARY KEY (id, day)); SELECT create_hypertable('empty', by_range('day', 1))`,
     { tables: { appended: { mode: 'append' } } },
     { cluster, tables: ['*'] },
   );
   const { db } = mirror;
-  const mirrors = [...MIRRORS, 'empty'];
+  const mirrors = [...MIRRORS, 'empty', 'late'];
   const all = [...mirrors, 'appended'];
+  const hypertables = all.filter((name) => name !== 'late');
   const newChunk = (day: number) => [
     ...inEach(all, `INSERT INTO $t SELECT i, ${day}, 'new' FROM generate_series(1, 5) i`),
     ...inEach(mirrors, `UPDATE $t SET v = v || '!'; DELETE FROM $t WHERE id = ${day}`),
@@ -43,7 +45,11 @@ test('a wildcard takes hypertables with their chunks, as these come and go', asy
   await mirror.once();
   await mirror.expectEqual(...all);
 
-  const dropped = await costOf(mirror, all, ...inEach(all, "SELECT drop_chunks('$t', older_than => 1)"));
+  const dropped = await costOf(
+    mirror,
+    all,
+    ...inEach(hypertables, "SELECT drop_chunks('$t', older_than => 1)"),
+  );
   expect(
     Object.keys(dropped.read).filter((name) => name.startsWith('_hyper_') || all.includes(name)),
   ).toEqual([]);
@@ -56,10 +62,15 @@ test('a wildcard takes hypertables with their chunks, as these come and go', asy
   await mirror.run(...newChunk(4), ...inEach(all, "ALTER TABLE $t ADD unit text DEFAULT 'kWh'"));
   await mirror.caughtUp();
   await mirror.run(...newChunk(5));
+  const convert = "SELECT create_hypertable('late', by_range('day', 1), migrate_data => true)";
+  await expect(db.query(convert)).rejects.toThrow('part of a publication');
+  await db.query(
+    `SELECT tide.relay_pause_table('p', 'late'); ${convert}; SELECT tide.relay_resume_table('p', 'late')`,
+  );
   await runCliOk(['wait'], { db });
   await mirror.expectEqual(...mirrors);
   expect(await mirror.rows('appended')).toHaveLength(45);
-  expect(mirror.recopied()).toEqual([]);
+  expect(mirror.recopied()).toEqual(['late']);
 
   await runCliOk(['verify', ...mirrors], { db });
   expect((await runCliOk(['doctor'], { db })).stdout).not.toContain('_hyper_');
