@@ -14,7 +14,7 @@ import { type Cell, type Change, shapeOf, UNCHANGED } from './spools.js';
 const MIB = 1024 * 1024;
 const FILES = 4;
 /** With the smallest budget, such a file has three row groups. */
-const FILE_ROWS = 9000;
+const FILE_ROWS = 9450;
 const ROWS = FILES * FILE_ROWS;
 
 let rig: Rig;
@@ -147,7 +147,7 @@ it('works through a table that is larger than its cache', async () => {
   traffic.onRequest = () => {
     const names = readdirSync(cacheDir, { recursive: true, encoding: 'utf8' });
     const found = names
-      .filter((name) => /^(files|positions)/.test(name))
+      .filter((name) => /(files|positions)\//.test(name))
       .map((name) => statSync(join(cacheDir, name), { throwIfNoEntry: false }));
     peak = Math.max(
       peak,
@@ -159,14 +159,14 @@ it('works through a table that is larger than its cache', async () => {
 
   // An untouched value costs its own row group, which has less than half of a file.
   expect(await fetchedBy(() => update([17], 1, true))).toBeLessThan((0.55 * bytes) / FILES);
-  const many = Array.from({ length: ROWS / 8 }, (_, index) => 8 * index);
+  const many = Array.from({ length: ROWS / 9 }, (_, index) => 9 * index);
   await update(many, 1, true);
 
   // The deletes make compaction rewrite every file.
   table.source.settings.target_file_bytes = 3 * MIB;
   await table.sink.close();
   table.sink = rig.sink({ cacheDir }, {}, 'on');
-  await update([18], 1);
+  await update([19], 1);
   const worn = async () =>
     (await table.files()).filter(({ deletes }) => deletes.some(({ records }) => records > 1000));
   expect(await worn()).not.toEqual([]);
@@ -174,9 +174,15 @@ it('works through a table that is larger than its cache', async () => {
     timeout: 60_000,
   });
   await expectVersions(table, many.length + 2);
-  expect(await table.rows('any_value(body) FILTER (n = 17), any_value(body) FILTER (n = 35992)')).toEqual([
-    [body(17), body(35_992)],
+  expect(await table.rows('any_value(body) FILTER (n = 17), any_value(body) FILTER (n = 35991)')).toEqual([
+    [body(17), body(35_991)],
   ]);
+
+  // The new files have filters too, so one key costs less than all.
+  await table.sink.close();
+  table.sink = rig.sink();
+  expect(await fetchedBy(() => update([20], 1))).toBeLessThan(0.7 * 16 * ROWS);
+  table.sink = rig.sink({ cacheDir: join(cacheDir, 'later') });
 
   // A second copy is compared with the stored rows.
   await table.commit([], { copy: await stageInTurn(table, piecesOf(KEYS.uuid), { reconcile: {} }) });

@@ -20,6 +20,8 @@ import { BEFORE_FOOTER_BYTES } from './excerpt.js';
 import { type FileOutline, rowGroupsOf, type RowSpan } from './file-outline.js';
 import type { ParquetFile } from './parquet-file.js';
 
+/** It must change with any change to the bits that a key sets. */
+const REVISION = 1;
 const BLOCK_BYTES = 1024;
 const CHECKSUM_AT = BLOCK_BYTES - 4;
 const BLOCK_BITS = 8 * CHECKSUM_AT;
@@ -72,7 +74,7 @@ export async function hashScheme(duck: DuckDBConnection, key: Field[]): Promise<
 
 function layoutOf(scheme: string, groups: RowSpan[]) {
   const sizes = groups.map(({ rows }) => rows);
-  const described = JSON.stringify([BLOCK_BYTES, BITS_A_ROW, BITS_A_KEY, scheme, sizes]);
+  const described = JSON.stringify([REVISION, BLOCK_BYTES, BITS_A_ROW, BITS_A_KEY, scheme, sizes]);
   return {
     blocks: Math.ceil((sizes.reduce((sum, rows) => sum + rows, 0) * BITS_A_ROW) / BLOCK_BITS),
     mark: createHash('sha256').update(described).digest().subarray(0, BEFORE_FOOTER_BYTES),
@@ -87,11 +89,13 @@ function firstState(high: number, group: number): number {
   return state ^ (state >>> 15);
 }
 const nextState = (state: number) => (Math.imul(state, 0x2c9277b5) + 0x3c6ef35f) | 0;
-const bitOf = (state: number) => ((state >>> 14) * BLOCK_BITS) >>> 18;
+const bitOf = (state: number) => Math.imul(state >>> 14, BLOCK_BITS) >>> 18;
+/** With 31 bits, the division stays one of integers, which is far quicker. */
+const placeOf = (low: number, blocks: number) => (low >>> 1) % blocks;
 
 function addKeys(filter: Buffer, blocks: number, hashes: Uint32Array, group: number): void {
   for (let at = 0; at < hashes.length; at += 2) {
-    const block = (hashes[at]! % blocks) * BLOCK_BYTES;
+    const block = placeOf(hashes[at]!, blocks) * BLOCK_BYTES;
     for (let left = BITS_A_KEY, state = firstState(hashes[at + 1]!, group); left > 0; left--) {
       const bit = bitOf((state = nextState(state)));
       filter[block + (bit >>> 3)]! |= 1 << (bit & 7);
@@ -176,7 +180,7 @@ export async function filterGroups(
   const start = outline.footerOffset - mark.length - blocks * BLOCK_BYTES;
   if (groups.length === 0 || start < 0 || !mark.equals(outline.beforeFooter)) return { groups, reads: 0 };
 
-  const places = [...new Set(hashes.map(([low]) => low % blocks))];
+  const places = [...new Set(hashes.map(([low]) => placeOf(low, blocks)))];
   const read = (place: number, count: number) =>
     store.read(file.path, { offset: start + place * BLOCK_BYTES, length: count * BLOCK_BYTES });
   const whole = places.length > MOST_READS ? await read(0, blocks) : undefined;
@@ -190,6 +194,6 @@ export async function filterGroups(
 
   const byPlace = new Map(places.map((place, at) => [place, found[at]!]));
   const holdsSome = (group: number) =>
-    hashes.some(([low, high]) => mayHold(byPlace.get(low % blocks)!, high, group));
+    hashes.some(([low, high]) => mayHold(byPlace.get(placeOf(low, blocks))!, high, group));
   return { groups: groups.filter((span) => holdsSome(outline.groups.indexOf(span))), reads };
 }
