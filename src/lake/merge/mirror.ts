@@ -52,9 +52,13 @@ export async function applyChanges(
 
   const identity = identityOf(plan, key, base.perPartition);
   const kept = plan.bindings.filter(({ column }) => parts.some((part) => part.unchanged.includes(column.id)));
-  let lines = typedRows(parts, plan.bindings, kept);
-  if (kept.length > 0 && operations.has('O')) lines = fromOldRows(lines, kept);
-  const changes = { ...lines, sql: `(SELECT *, ${identity.digest} AS digest FROM ${lines.sql})` };
+  const linesOf = (bindings: Binding[]): TypedRows => {
+    const unchanged = kept.filter((binding) => bindings.includes(binding));
+    let lines = typedRows(parts, bindings, unchanged);
+    if (unchanged.length > 0 && operations.has('O')) lines = fromOldRows(lines, unchanged);
+    return { ...lines, sql: `(SELECT *, ${identity.digest} AS digest FROM ${lines.sql})` };
+  };
+  const changes = linesOf(plan.bindings);
 
   const keyFields = key.map(({ field }) => field);
   const pruning: Pruning = {
@@ -76,7 +80,7 @@ export async function applyChanges(
   const bytes = parts.reduce((sum, part) => sum + part.bytes, 0);
   const { search, rows } =
     key.length > 0
-      ? await lastPerKey(work, changes, bytes, lookup, base)
+      ? await lastPerKey(work, changes, linesOf(identity.bindings), bytes, lookup, base)
       : await countPerRow(work, changes, bytes, lookup);
   const findDeletions = async (on: FileReading) => {
     const found = await search(on);
@@ -92,9 +96,11 @@ export async function applyChanges(
   return deletions;
 }
 
+/** `keys` are the same lines with only their key. Planning the casts of other columns is much of a small commit's work. */
 async function lastPerKey(
   work: FileReading,
   changes: TypedRows,
+  keys: TypedRows,
   bytes: number,
   lookup: RowLookup,
   base: MirrorBase,
@@ -107,7 +113,7 @@ async function lastPerKey(
      SELECT digest, max(seq * 2 + (op IN ('I', 'U'))::INTEGER) AS last,
        ${base.mayHoldInserts ? 'true' : `NOT (${firstIsInsert})`} AS stored,
        ${keyColumns(base.key.map(({ field }) => field))}
-     FROM ${changes.sql} GROUP BY digest`,
+     FROM ${keys.sql} GROUP BY digest`,
   );
   const search = await lookup.prepare(`(SELECT digest, ${EVERY_ROW} AS number FROM net WHERE stored)`);
   const remains = await seqAmong(
