@@ -150,7 +150,10 @@ export class CopyJob {
 
   /** Whether the table's last commit and the slot still add up to the table, as if this copy had never begun. */
   get followsCheckpoint(): boolean {
-    return this.isPartial && this.progress.changes === 0 && Object.keys(this.progress.truncated).length === 0;
+    const { record, progress } = this;
+    if (!record.replaced || progress.upTo === record.from) return this.isPartial;
+    // The slot has let go of changes: those that are staged, and those that a partition's new scan stands for.
+    return progress.changes + Object.keys(progress.truncated).length + record.replaced.length === 0;
   }
 
   /** Where the WAL stood at the last snapshot. Undefined until every scan is read. */

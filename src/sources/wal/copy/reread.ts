@@ -5,7 +5,6 @@
 import { randomUUID } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
 import type { Client } from 'pg';
 import { LEADING_FIELDS, type Spool, type StagedPiece } from '../../../batch/batch.js';
 import { SpoolWriter } from '../../../batch/spool-writer.js';
@@ -96,7 +95,7 @@ async function* incompleteRows(spool: Spool, job: CopyJob): AsyncGenerator<{ sca
   const places = new Map(
     spool.columns.map(({ id }, index) => [id, LEADING_FIELDS[spool.kind].length + index]),
   );
-  for await (const line of createInterface({ input: createReadStream(spool.path), crlfDelay: Infinity })) {
+  for await (const line of linesOf(spool.path)) {
     if (!line.includes('\t\\U')) continue;
     const fields = line.split('\t');
     const scan = job.scanOf(spool.partitions ? Number(fields.at(-1)) : job.definition.oid);
@@ -105,6 +104,17 @@ async function* incompleteRows(spool: Spool, job: CopyJob): AsyncGenerator<{ sca
       unescaped(fields[places.get(id)!] ?? ''),
     );
     yield { scan, key: `(${values.map(textLiteral).join(', ')})` };
+  }
+}
+
+/** `readline` also ends a line at U+2028, which a value may hold. */
+async function* linesOf(path: string): AsyncGenerator<string> {
+  let start = '';
+  for await (const chunk of createReadStream(path, 'utf8') as AsyncIterable<string>) {
+    const lines = chunk.split('\n');
+    lines[0] = start + lines[0];
+    start = lines.pop()!;
+    yield* lines;
   }
 }
 
