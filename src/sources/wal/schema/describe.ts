@@ -98,7 +98,7 @@ export interface MemberDescription {
   memberships: Membership[];
 }
 
-interface Membership {
+export interface Membership {
   publication: string;
   /** Changes whenever the table is published anew. */
   oid: number;
