@@ -1,4 +1,5 @@
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { runCliOk } from '../support/cli.js';
 import { costOf } from './costs.js';
@@ -144,4 +145,22 @@ test('the reason for a scan names the column that was altered, not one that mere
   await mirror.once();
   await mirror.run('ALTER TABLE t ALTER rank TYPE float8');
   expect((await mirror.once()).output).toContain('while the column rank changed');
+});
+
+test('a resync replaces the files that are missing or damaged, and keeps the others', async () => {
+  const mirror = await Mirror.create(
+    'CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t SELECT generate_series(1, 50)',
+    { batch_size: 10, maintenance: 'external' },
+  );
+  await mirror.once();
+  const names = readdirSync(mirror.warehouse, { recursive: true, encoding: 'utf8' });
+  const [missing, cut, garbled] = names
+    .filter((name) => name.endsWith('.parquet'))
+    .map((name) => join(mirror.warehouse, name));
+  rmSync(missing);
+  truncateSync(cut, 100);
+  const content = readFileSync(garbled);
+  writeFileSync(garbled, content.fill(0xff, 4, content.length - 8));
+  expect((await costOf(mirror, ['t'], "SELECT tide.relay_resync('p', 't')")).written).toEqual({ t: 30 });
+  await mirror.expectEqual('t');
 });

@@ -5,7 +5,9 @@
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { hasKind, messageOf, TidebergError } from '../../errors.js';
 import { Lock } from '../../lock.js';
+import { inParallel } from '../../parallel.js';
 import { missedBackfill } from '../model/backfill.js';
 import type { DataFile, LiveFile } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
@@ -26,6 +28,7 @@ import type { RowWriter } from './row-writer.js';
 const ROWS_AT_A_TIME = 262_144;
 /** So many rows are first looked for in every file, to find the files that are likely to hold the others. */
 const SAMPLE_ROWS = 256;
+const PARALLEL_CHECKS = 16;
 
 export interface ComparedPiece {
   /** The source partitions of its rows, if the table has such. */
@@ -49,6 +52,7 @@ interface Search {
 export class Reconciliation {
   private readonly indexing = new Lock();
   private readonly takenByScan = new Map<string, RowMarks>();
+  private readonly damaged = new Set<string>();
   private files: Promise<LiveFile[]> | undefined;
 
   constructor(
@@ -61,12 +65,12 @@ export class Reconciliation {
   async leaveOutStoredRows(work: FileWork, writer: RowWriter, piece: ComparedPiece): Promise<KeptRows> {
     const { plan } = writer;
     const files = [...writer.files];
-    const candidates = this.mayHoldRowsOf(plan, files) ? await this.candidates(work, plan, piece) : [];
-    if (candidates.length === 0) return new Map();
+    const stored = this.mayHoldRowsOf(plan, files) ? await this.candidates(work, plan, piece) : [];
+    if (stored.length === 0) return new Map();
 
     const identity = contentIdentityOf(plan);
     const indexes = new IndexFolder(join(this.folder, 'rows'), plan, identity);
-    await this.buildIndexes(work, indexes, candidates);
+    const candidates = await this.indexSoundFiles(work, indexes, stored);
     const rows = await numberedRows(work, plan, files);
     const entriesPath = await temporaryPath(work);
     const total = await writeEntries(
@@ -140,10 +144,43 @@ export class Reconciliation {
     });
   }
 
-  private async buildIndexes(work: FileWork, indexes: IndexFolder, candidates: LiveFile[]): Promise<void> {
+  /**
+   * Indexes the files, and returns those that are sound. A repair is asked for just when files are missing or damaged.
+   * None of their rows is kept, so the commit replaces them.
+   */
+  private async indexSoundFiles(
+    work: FileWork,
+    indexes: IndexFolder,
+    files: LiveFile[],
+  ): Promise<LiveFile[]> {
+    const isSound = ({ file }: LiveFile) => !this.damaged.has(file.path);
+    const examine = (live: LiveFile, check: () => Promise<unknown>) =>
+      check().catch((error: unknown) => {
+        if (!isDamage(error)) throw error;
+        this.damaged.add(live.file.path);
+      });
     const release = await fromStore(work, this.indexing.acquire());
     try {
-      await indexes.build(work, await indexes.missingAmong(candidates.map(({ file }) => file)));
+      const missing = new Set(await indexes.missingAmong(files.filter(isSound).map(({ file }) => file)));
+      const fresh = files.filter(({ file }) => missing.has(file));
+      const ends = inParallel(fresh, PARALLEL_CHECKS, (live) =>
+        examine(live, () => requireListedSize(work, live.file)),
+      );
+      await fromStore(work, ends);
+      for (const live of fresh.filter(isSound))
+        await examine(live, () => readDeletedParts(work, this.base, live));
+      await indexes
+        .build(
+          work,
+          fresh.filter(isSound).map(({ file }) => file),
+        )
+        .catch(async (error: unknown) => {
+          if (!isDamage(error)) throw error;
+          // Small files are indexed together, so the error does not tell which one is at fault.
+          for (const live of fresh.filter((each) => isSound(each) && !indexes.has(each.file)))
+            await examine(live, () => indexes.build(work, [live.file]));
+        });
+      return files.filter(isSound);
     } finally {
       release();
     }
@@ -162,6 +199,18 @@ export class Reconciliation {
     }
     return left;
   }
+}
+
+/** A sound file that is taken for damaged is only written again, so all counts that is not known to pass by itself. */
+function isDamage(error: unknown): boolean {
+  if (error instanceof TidebergError) return hasKind(error, 'not-found', 'table', 'needs-copy');
+  return !/^(Out of Memory|INTERRUPT) Error/.test(messageOf(error)) && (error as Error).name !== 'AbortError';
+}
+
+/** Some engines look for a file's footer where the table says that the file ends. */
+async function requireListedSize({ store }: FileWork, { path, bytes }: DataFile): Promise<void> {
+  const end = await store.read(path, { offset: bytes - 4, length: 4 });
+  if (Buffer.from(end).toString() !== 'PAR1') throw new Error(`${path} does not have ${bytes} bytes.`);
 }
 
 /** The rows of files that are not uploaded yet, each with a `number` that counts from 0 through the files. */
