@@ -1,13 +1,15 @@
+import { execFile } from 'node:child_process';
 import { mkdir, readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
 import type { Cluster, ServerSettings } from './cluster.js';
 import { installOnce, runProgram } from './install-once.js';
 import { installPostgres, type PostgresInstall, serverRoot } from './postgres-install.js';
 import { startCluster } from './postgres.js';
 
 /** Debian 13 is the first with TimescaleDB. Its build needs that release's C library, which the machine may lack. */
-const SOURCE =
-  'deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] http://deb.debian.org/debian trixie main';
+const RELEASE = 'trixie';
+const KEYRING = '/usr/share/keyrings/debian-archive-keyring.gpg';
 const PACKAGES = ['postgresql-17-partman', 'postgresql-17-timescaledb', 'libc6'];
 
 /** A private Postgres 17 in which pg_partman and TimescaleDB's Apache edition can be created. */
@@ -33,10 +35,25 @@ async function installExtensions(): Promise<PostgresInstall> {
   return { bin: dir, template };
 }
 
+/** The one that the machine takes its own packages from. */
+async function debianMirror(): Promise<string> {
+  const query = ['indextargets', '--no-release-info', '--format', '$(REPO_URI)'];
+  const uris = (await promisify(execFile)('apt-get', query)).stdout.split('\n');
+  const mirror = uris.find((uri) => /debian(\.list)?\/?$/.test(uri));
+  if (!mirror)
+    throw new Error(
+      "apt has no mirror of Debian among its sources, and the extensions are Debian's packages.",
+    );
+  return mirror;
+}
+
 /** With package lists of its own, so that the machine's stay as they are. */
 async function unpackPackages(dir: string): Promise<void> {
   await mkdir(join(dir, 'lists/partial'), { recursive: true });
-  await writeFile(join(dir, 'sources.list'), `${SOURCE}\n`);
+  await writeFile(
+    join(dir, 'sources.list'),
+    `deb [signed-by=${KEYRING}] ${await debianMirror()} ${RELEASE} main\n`,
+  );
   const options = [
     `Dir::Etc::sourcelist=${dir}/sources.list`,
     'Dir::Etc::sourceparts=-',
