@@ -79,8 +79,12 @@ class Subject {
   async backfillUnderTraffic(name: string, change: string): Promise<void> {
     const { db } = this;
     const [usual, meanwhile]: [number[], number[]] = [[], []];
-    const isBackfilling = () =>
-      db.value("SELECT count(*) > 0 FROM tide.relay_table_state WHERE message ~ '^Backfilling'");
+    // The offset's position waits for a backfill.
+    const isDelivered = (lsn: string) =>
+      db.value('SELECT position::pg_lsn >= $1 FROM tide.tide_consumer_offsets WHERE group_name = $2', [
+        lsn,
+        this.name,
+      ]);
     await this.measure(name, async () => {
       const relay = await this.pipelines.follow([this.name]);
       const update = () =>
@@ -88,8 +92,9 @@ class Subject {
       while (usual.length < 5) usual.push(await update());
       const started = Date.now();
       await db.query(change);
+      const lsn = await db.value<string>('SELECT pg_current_wal_insert_lsn()::text');
       do meanwhile.push(await update());
-      while (await isBackfilling());
+      while (!(await isDelivered(lsn)));
       await this.pipelines.caughtUp();
       const seconds = (Date.now() - started) / 1000;
       await relay.process.stop();
