@@ -140,3 +140,6 @@ export const OUTBOX_SHAPE: Shape = {
   ],
   key: [],
 };
+
+/** Whether the batch has a copy of the whole table, and not just of some partitions. */
+export const hasWholeCopy = ({ copy }: TableBatch): boolean => copy !== undefined && !copy.partitions;

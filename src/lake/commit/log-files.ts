@@ -1,3 +1,4 @@
+import { hasWholeCopy } from '../../batch/batch.js';
 import { missingRows } from '../merge/missing-rows.js';
 import { undeliveredMessages } from '../merge/redelivery.js';
 import { identityOf, scanWithDigests } from '../merge/row-digest.js';
@@ -17,7 +18,7 @@ export async function writeLogFiles({
   base,
 }: BatchJob): Promise<FileEffects> {
   // A partition that was never part of the table has no rows in it.
-  const repeatsRows = copy && (!batch.copy!.partitions || !!batch.replacedPartitions?.length);
+  const repeatsRows = copy && (hasWholeCopy(batch) || !!batch.replacedPartitions?.length);
   const deduplicates = batch.redelivery || (repeatsRows && batch.table.settings.mode === 'append');
   const listed = deduplicates ? await fromStore(work, base.liveFiles()) : [];
   const stored = listed.map(({ file }) => file);

@@ -1,3 +1,4 @@
+import { hasWholeCopy } from '../../batch/batch.js';
 import { SOURCE_PARTITION } from '../../batch/shape.js';
 import { textColumn } from '../../batch/spool-reader.js';
 import { groupBy } from '../../group-by.js';
@@ -27,7 +28,7 @@ export async function writeMirrorFiles(job: BatchJob): Promise<FileEffects> {
   const truncates = batch.truncate === true || content.truncate === true;
   const copied = batch.truncate ? [] : job.copied;
   const keptLists = truncates ? [] : (copy?.pieces.flatMap((piece) => piece.kept ?? []) ?? []);
-  const isWholeCopy = batch.copy !== undefined && !batch.copy.partitions;
+  const isWholeCopy = hasWholeCopy(batch);
   const replaceAll = truncates || (isWholeCopy && keptLists.length === 0);
   const partitions = isWholeCopy ? undefined : (batch.replacedPartitions ?? []);
   const remainder =

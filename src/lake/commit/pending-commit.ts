@@ -5,7 +5,7 @@
  * attempt may yet land.
  */
 import { randomUUID } from 'node:crypto';
-import type { TableBatch } from '../../batch/batch.js';
+import { type TableBatch, hasWholeCopy } from '../../batch/batch.js';
 import { type CommitOutcome, TableMissing } from '../../batch/sink.js';
 import { hasKind, TidebergError } from '../../errors.js';
 import { backfillProperty, readBackfill, requireBackfillIntact } from '../model/backfill.js';
@@ -102,7 +102,7 @@ export class PendingCommit {
     handle.requireWritable(table, batch.table);
 
     const held = table.checkpoint?.position;
-    const isWholeCopy = batch.copy !== undefined && !batch.copy.partitions;
+    const isWholeCopy = hasWholeCopy(batch);
     if (held === undefined && batch.expected !== undefined && !isWholeCopy) {
       throw needsCopy(`The ${table.rules.name} table ${handle.name} was replaced`);
     }

@@ -1,9 +1,9 @@
 import { fileList } from '../../batch/duckdb-sql.js';
-import { deleteKeys, type FileChanges, type LiveFile, noFileChanges } from '../model/files.js';
+import { deleteKeys, type FileChanges, type LiveFile, noFileChanges, firstRows } from '../model/files.js';
 import type { WritableTable } from '../model/lake-table.js';
 import { loadDeletedRows, writeDeletions } from '../parquet/deletes.js';
 import type { FileWork } from '../work/file-work.js';
-import { firstRows, type Rewrite } from './rewrite.js';
+import type { Rewrite } from './rewrite.js';
 
 // The outputs of a rewrite must show exactly the rows that its inputs show at the moment of the commit. A row
 // that was deleted meanwhile is deleted in its new place. So is every row of an input that has left the table,

@@ -1,7 +1,7 @@
 import { fileList, literal } from '../../batch/duckdb-sql.js';
 import { generationLabels, readBackfill } from '../model/backfill.js';
 import type { Field } from '../model/fields.js';
-import type { DataFile, LiveFile } from '../model/files.js';
+import { type DataFile, type LiveFile, firstRows } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { PARTITION_FIELD, partitionRange } from '../model/source-partitions.js';
 import { writeDataFiles } from '../parquet/data-files.js';
@@ -111,10 +111,4 @@ async function checkOutputs(
        (SELECT ${digest(place)} AS written FROM read_parquet(${files}, hive_partitioning = false) AS stored(${values}))`,
   );
   if (!found?.intact) throw new Error('A compacted file does not hold the rows that were read for it.');
-}
-
-/** The `n` of each output's first row. */
-export function firstRows(outputs: DataFile[]): number[] {
-  let next = 0;
-  return outputs.map((file) => (next += file.records) - file.records);
 }

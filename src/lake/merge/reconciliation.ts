@@ -9,7 +9,7 @@ import { hasKind, messageOf, TidebergError } from '../../errors.js';
 import { Lock } from '../../lock.js';
 import { inParallel } from '../../parallel.js';
 import { missedBackfill } from '../model/backfill.js';
-import type { DataFile, LiveFile } from '../model/files.js';
+import { type DataFile, type LiveFile, firstRows } from '../model/files.js';
 import type { LakeTable } from '../model/lake-table.js';
 import { mayHoldPartitions, partitionRange } from '../model/source-partitions.js';
 import { scanLocalFiles } from '../parquet/data-scan.js';
@@ -24,6 +24,7 @@ import type { KeptRows } from './kept-rows.js';
 import { type Entries, probe, readEntries, writeEntries } from './position-index.js';
 import { contentIdentityOf } from './row-digest.js';
 import type { RowWriter } from './row-writer.js';
+import { PARQUET_MAGIC } from '../parquet/parquet-footer.js';
 
 const ROWS_AT_A_TIME = 262_144;
 /** So many rows are first looked for in every file, to find the files that are likely to hold the others. */
@@ -210,7 +211,7 @@ function isDamage(error: unknown): boolean {
 /** Some engines look for a file's footer where the table says that the file ends. */
 async function requireListedSize({ store }: FileWork, { path, bytes }: DataFile): Promise<void> {
   const end = await store.read(path, { offset: bytes - 4, length: 4 });
-  if (Buffer.from(end).toString() !== 'PAR1') throw new Error(`${path} does not have ${bytes} bytes.`);
+  if (!PARQUET_MAGIC.equals(end)) throw new Error(`${path} does not have ${bytes} bytes.`);
 }
 
 /** The rows of files that are not uploaded yet, each with a `number` that counts from 0 through the files. */
@@ -218,9 +219,7 @@ async function numberedRows(work: FileWork, plan: TablePlan, files: DataFile[]):
   const localPaths = new Map([...work.outputs].map(([path, url]) => [url, path]));
   const paths = files.map((file) => localPaths.get(file.path)!);
   const scan = await scanLocalFiles(work, files, paths, [...plan.table.fields, ...plan.unlisted]);
-  let next = 0;
-  const firstNumbers = files.map((file) => (next += file.records) - file.records);
-  return `(SELECT * EXCLUDE (file, pos), [${firstNumbers.join(', ')}][file + 1] + pos AS number FROM ${scan})`;
+  return `(SELECT * EXCLUDE (file, pos), [${firstRows(files).join(', ')}][file + 1] + pos AS number FROM ${scan})`;
 }
 
 /** Without this, the work for each piece would grow with the size of the table. */

@@ -136,3 +136,9 @@ export function partitionKey(file: Pick<DataFile, 'specId' | 'partition'>): stri
     ? String(file.specId)
     : `${file.specId}${JSON.stringify(file.partition.map(valueKey))}`;
 }
+
+/** The number of each file's first row, counting from 0 through the files. */
+export function firstRows(files: DataFile[]): number[] {
+  let next = 0;
+  return files.map((file) => (next += file.records) - file.records);
+}
